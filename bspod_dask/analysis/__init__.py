@@ -1,0 +1,1 @@
+"""Functions of a result: tones, confidence, convergence, reconstruction."""

@@ -1,0 +1,1 @@
+"""The `bspod` command: argument parsing and printing."""

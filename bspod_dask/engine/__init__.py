@@ -1,0 +1,1 @@
+"""The plan, the Dask stages, scratch and resume. Knows no labels."""

@@ -1,0 +1,1 @@
+"""Files to labelled records, and results to other formats."""
