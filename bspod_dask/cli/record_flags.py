@@ -1,0 +1,70 @@
+"""The flags that say which record to open and how to read it."""
+
+import argparse
+import json
+from typing import TYPE_CHECKING, Any
+
+from bspod_dask.errors import OptionError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def add_record_flags(parser: argparse.ArgumentParser) -> None:
+    """Add INPUT and the options of `open_record`."""
+    parser.add_argument(
+        "input", nargs="+", metavar="INPUT", help="a file, folder, pattern, URL or list of files"
+    )
+    group = parser.add_argument_group("reading the record")
+    group.add_argument(
+        "--variables",
+        nargs="+",
+        metavar="NAME",
+        help="fields to keep (default: all but flags and derived ones)",
+    )
+    group.add_argument(
+        "--time-dim",
+        metavar="DIM",
+        help="name or number of the time axis; 'files' if each file is a snapshot",
+    )
+    group.add_argument("--dt", type=float, help="time between snapshots; replaces any times in the files")
+    group.add_argument("--columns", nargs="+", metavar="NAME", help="names of a text table's columns")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="decimal mark of a text table")
+    group.add_argument(
+        "--holes", choices=["raise", "ignore"], default="raise", help="if the files' numbering has holes"
+    )
+    group.add_argument("--storage-options", metavar="JSON", help="fsspec options for a URL")
+
+
+def storage_options_from_flags(args: argparse.Namespace) -> dict[str, Any] | None:
+    """The value of --storage-options, which is never echoed because it may hold credentials."""
+    if args.storage_options is None:
+        return None
+    try:
+        options = json.loads(args.storage_options)
+    except json.JSONDecodeError:
+        options = None
+    if not isinstance(options, dict):
+        raise OptionError("""--storage-options must be a JSON object, such as '{"anon": true}'.""")
+    return options
+
+
+def open_from_flags(args: argparse.Namespace) -> "xr.Dataset":
+    """Open the record that the flags describe."""
+    from bspod_dask.io.open import open_record
+
+    return open_record(
+        args.input[0] if len(args.input) == 1 else args.input,
+        variables=_names(args.variables),
+        time_dim=args.time_dim,
+        dt=args.dt,
+        columns=_names(args.columns),
+        decimal=args.decimal,
+        holes=args.holes,
+        storage_options=storage_options_from_flags(args),
+    )
+
+
+def _names(words: list[str] | None) -> list[str] | None:
+    """Names given as separate words, or as one word with commas."""
+    return [name.strip() for name in words[0].split(",")] if words and len(words) == 1 else words

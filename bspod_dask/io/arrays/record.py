@@ -1,0 +1,187 @@
+"""A record from one file of arrays, or from a series of them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from bspod_dask.errors import RecordError
+from bspod_dask.io.arrays import npy, zarr_store
+from bspod_dask.io.arrays.catalogue import Catalogue, Entry
+from bspod_dask.io.arrays.layout import FIELDS_ATTR, Field, Layout, decoded, is_time_name, labelled_layout
+from bspod_dask.io.arrays.sources import InMemory, Joined, Source, Transposed
+from bspod_dask.io.arrays.unlabelled import unlabelled_layout
+from bspod_dask.io.assemble import Times, assemble
+from bspod_dask.io.names import leaf, match_variables
+from bspod_dask.io.options import ReadOptions
+from bspod_dask.io.paths import reading, shown, token
+
+# These name other variables, which the record may not keep.
+_REFERENCES = ("coordinates", "grid_mapping", "ancillary_variables", "cell_measures", FIELDS_ATTR)
+
+
+def open_arrays(paths: Sequence[str], kind: str, options: ReadOptions) -> xr.Dataset:
+    """The record in `paths`, which are files of the format `kind` in order of time."""
+    first = _catalogue(paths[0], kind, options)
+    last = _catalogue(paths[-1], kind, options) if len(paths) > 1 else None
+    with reading(first.path):
+        if _is_labelled(first, options):
+            layout = labelled_layout(first, options, last is not None)
+        else:
+            layout = unlabelled_layout(first, options, last)
+    grid = {name: first.entries[name].read() for name in layout.grid if last is not None}
+    parts: dict[str, list[Any]] = {name: [] for name in layout.fields}
+    clocks = []
+    for path in paths:
+        catalogue = first if path == first.path else _catalogue(path, kind, options)
+        if catalogue is not first:
+            _require_alike(catalogue, first, layout, grid)
+        for name, field in layout.fields.items():
+            source = catalogue.entries[field.entry].source
+            axes = _axes(field, layout.keep_order and last is None)
+            parts[name].append(source if axes == list(range(source.ndim)) else Transposed(source, axes))
+        clocks.append(_clock(catalogue, layout) if options.dt is None or catalogue is first else None)
+
+    fields = {}
+    files = token(paths, options)
+    for name, field in layout.fields.items():
+        source = parts[name][0] if last is None else Joined(parts[name])
+        if 0 in source.shape:
+            raise RecordError(f"{shown(first.path)} is empty: {name!r} has shape {source.shape}.")
+        chunks = getattr(source, "shards", None) or source.chunks
+        key = token((), files, field, source.shape, chunks, str(source.dtype), _version(first, field))
+        meta = np.empty((0,) * source.ndim, source.dtype)
+        array = da.from_array(
+            source, chunks, f"record-{key}", fancy=not isinstance(source, Source), meta=meta
+        )
+        dims = [
+            "time" if axis is None else field.dims[axis]
+            for axis in _axes(field, layout.keep_order and not last)
+        ]
+        fields[name] = xr.Variable(dims, array, _kept(first.entries[field.entry].attrs))
+
+    used = {field.entry for field in layout.fields.values()} | {layout.clock, *layout.grid}
+    size = max(len(first.entries[field.entry].shape) for field in layout.fields.values())
+    others = [name for name, entry in first.entries.items() if name not in used and len(entry.shape) >= size]
+    times = _times(clocks, paths, layout.clock) or (None if last else _stated_step(first))
+    attrs = _kept(first.attrs) if last is None else {}
+    return assemble(fields, layout.coords, times, paths, options, first.format, others, attrs)
+
+
+def _catalogue(path: str, kind: str, options: ReadOptions) -> Catalogue:
+    with reading(path):
+        if kind == "zarr":
+            return zarr_store.catalogue(path, options.storage_options)
+        if kind == "npy":
+            return npy.catalogue(path)
+        # HDF5 and SciPy's readers take longer to import than a Zarr store takes to open.
+        from bspod_dask.io.arrays import hdf5, mat5, netcdf3, pivlab
+
+        if kind in ("mat5", "mat73"):
+            found = mat5.catalogue(path) if kind == "mat5" else hdf5.catalogue(path, matlab=True)
+            return pivlab.catalogue(found) or found
+        return netcdf3.catalogue(path) if kind == "netcdf3" else hdf5.catalogue(path)
+
+
+def _is_labelled(catalogue: Catalogue, options: ReadOptions) -> bool:
+    entries = catalogue.entries
+    if not any(entry.dims for entry in entries.values()):
+        return False
+    if options.variables and not all(entry.dims is not None for entry in entries.values()):
+        return entries[match_variables(options.variables, entries, shown(catalogue.path))[0]].dims is not None
+    return max(entries.values(), key=lambda entry: len(entry.shape)).dims is not None
+
+
+def _axes(field: Field, keep_order: bool) -> list[int | None]:
+    """The axes of the entry in the record's order. None is the time axis that a snapshot lacks."""
+    axes: list[int | None] = [axis for axis, dim in enumerate(field.dims) if dim is not None]
+    if "time" not in field.dims:
+        return [None, *axes]
+    time = field.dims.index("time")
+    return axes if keep_order else [time, *(axis for axis in axes if axis != time)]
+
+
+def _version(catalogue: Catalogue, field: Field) -> object:
+    """What decides an entry's values without showing in the times of its file or folder."""
+    return getattr(catalogue.entries[field.entry].source, "packing", None)
+
+
+def _kept(attrs: Any) -> dict[str, Any]:
+    return {key: value for key, value in attrs.items() if key not in _REFERENCES}
+
+
+def _require_alike(
+    catalogue: Catalogue, first: Catalogue, layout: Layout, grid: dict[str, np.ndarray]
+) -> None:
+    def refuse(problem: str) -> RecordError:
+        return RecordError(
+            f"{shown(catalogue.path)} differs from {shown(first.path)}: {problem}. "
+            "Every file must hold the same fields on the same grid. Export it again, or leave it out."
+        )
+
+    for name in (*(field.entry for field in layout.fields.values()), *grid):
+        if name not in catalogue.entries:
+            raise refuse(f"it has no {name!r}")
+        units = [source.entries[name].attrs.get("units") for source in (catalogue, first)]
+        if units[0] != units[1]:
+            raise refuse(f"{name!r} is in {units[0]!r}, not {units[1]!r}")
+    for field in layout.fields.values():
+        own, wanted = catalogue.entries[field.entry], first.entries[field.entry]
+        sizes = zip(own.shape, wanted.shape, field.dims, strict=False)
+        if len(own.shape) != len(wanted.shape) or any(a != b and dim != "time" for a, b, dim in sizes):
+            raise refuse(f"its grid has shape {own.shape}, not {wanted.shape}")
+        if own.dims != wanted.dims:
+            raise refuse(f"its grid has the dimensions {own.dims}, not {wanted.dims}")
+    for name, values in grid.items():
+        found = catalogue.entries[name].read()
+        if found.shape == values.shape and values.dtype.kind == "f":
+            slack = 1e-6 * np.nanmax(np.abs(values))
+            same = np.allclose(found, values, rtol=0, atol=slack, equal_nan=True)
+        else:
+            same = np.array_equal(found, values)
+        if not same:
+            raise refuse(f"its grid has other values of {name!r}")
+
+
+def _clock(catalogue: Catalogue, layout: Layout) -> xr.Variable | None:
+    if layout.clock in catalogue.entries:
+        return decoded(catalogue.entries[layout.clock], ("time",))
+    field = next(iter(layout.fields.values()))
+    stamps = [value for key, value in catalogue.attrs.items() if is_time_name(key)]
+    if "time" not in field.dims and stamps and isinstance(stamps[0], int | float | np.number):
+        return decoded(Entry(InMemory(np.array(stamps[:1]))), ("time",))
+    return None
+
+
+def _times(clocks: list[xr.Variable | None], paths: Sequence[str], name: str | None) -> Times | None:
+    first = clocks[0]
+    if first is None:
+        return None
+    known = [clock for clock in clocks if clock is not None]
+    if len(known) < len(clocks):
+        return Times(first, "", lacking=paths[[clock is None for clock in clocks].index(True)])
+    for clock, path in zip(known, paths, strict=True):
+        if clock.attrs.get("units") != first.attrs.get("units"):
+            raise RecordError(
+                f"{shown(path)} gives time in {clock.attrs.get('units')!r}, but {shown(paths[0])} in "
+                f"{first.attrs.get('units')!r}. Make them agree, or pass dt=."
+            )
+    values = np.concatenate([clock.values for clock in known]) if len(known) > 1 else first.values
+    return Times(xr.Variable("time", values, first.attrs), f"{leaf(name or 'time')!r} in the file")
+
+
+def _stated_step(catalogue: Catalogue) -> Times | None:
+    """The step in a scalar called ``dt``. In a series it would be the solver's step or the pulse delay."""
+    found = [
+        Entry(InMemory(np.asarray(value))) for key, value in catalogue.attrs.items() if key.lower() == "dt"
+    ]
+    found += [entry for name, entry in catalogue.entries.items() if leaf(name).lower() == "dt"]
+    for entry in reversed(found):
+        if entry.source.dtype.kind in "iuf" and all(size == 1 for size in entry.shape):
+            step = float(str(entry.read().ravel()[0]))
+            if 0 < step < np.inf:
+                units = {key: value for key, value in entry.attrs.items() if key == "units"}
+                return Times(xr.Variable((), step, units), "'dt' in the file")
+    return None

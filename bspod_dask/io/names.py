@@ -1,0 +1,89 @@
+"""What the names in users' files mean, and which variables are decomposed by default."""
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+
+from bspod_dask.errors import OptionError
+
+POSITIONS = ("x", "y", "z")
+VELOCITIES = ("u", "v", "w")
+
+_SEP = r"[ _:.\-]*"
+_POSITION = re.compile(
+    rf"(?:points?|pos(?:ition)?|coord(?:inate)?s?){_SEP}([xyz012])"
+    rf"|([xyz])(?:{_SEP}(?:pos(?:ition)?|coord(?:inate)?))?"
+)
+_VELOCITY = re.compile(
+    rf"(?:velocity|vel){_SEP}([xyzuvw])|[uv]{_SEP}([xyz])|(?:u|v|vel|velocity):([012])"
+    rf"|([xyzuvw]){_SEP}(?:velocity|vel|component)|([uvw])"
+)
+_AXIS = {letter: index for letters in ("xyz", "uvw", "012") for index, letter in enumerate(letters)}
+_STATE = re.compile(r"p|p_rgh|(static.)?pressure|t|temp(erature)?|rho|density|c|concentration")
+_AUXILIARY = re.compile(
+    r"(.*[ _])?(flags?|mask|status|chc|(is)?valid|count|index|idx|ids?|type|snr|s2n|sig2noise)"
+    r"|[ijk]|time|times|time ?step|frame|(node|cell)number|vtk.*|typevector.*|unnamed.*|column_\d+"
+    r"|.*(vortic|magnitude|divergence|swirl|strain|shear rate|criterion|uncertaint|correlation|peak).*"
+    r"|(vel|u|v)?_?mag|speed|length|vort|lambda_?2|d[uvw]/?d[xyz]|.*\|.*\|"
+)
+
+
+def canonical(name: str) -> str:
+    """``x``, ``y``, ``z``, ``u``, ``v`` or ``w`` if `name` is a usual spelling of one, else `name`."""
+    for pattern, names in ((_POSITION, POSITIONS), (_VELOCITY, VELOCITIES)):
+        if match := pattern.fullmatch(name.lower()):
+            return names[_AXIS[match[match.lastindex or 0]]]
+    return name
+
+
+def component_names(name: str, count: int) -> list[str]:
+    """Names for the components of a scalar, vector or tensor."""
+    if count == 1:
+        return [name]
+    if count <= 3 and name.lower() in ("u", "v", "ub", "vel", "velocity"):
+        return list(VELOCITIES[:count])
+    return [f"{name}_{POSITIONS[index] if count <= 3 else index}" for index in range(count)]
+
+
+def is_auxiliary(name: str) -> bool:
+    """Whether `name` is that of a flag, an index or a quantity derived from the fields."""
+    return _AUXILIARY.fullmatch(name.lower()) is not None
+
+
+def default_fields(names: Iterable[str]) -> list[str]:
+    """Velocities and state variables if there are velocities, else all that is not auxiliary."""
+    names = list(names)
+    velocities = sorted((name for name in names if canonical(name) in VELOCITIES), key=canonical)
+    if velocities:
+        return velocities + [name for name in names if _STATE.fullmatch(name.lower())]
+    return [name for name in names if not is_auxiliary(name)]
+
+
+def match_variables(wanted: Sequence[str], names: Collection[str], where: str) -> list[str]:
+    """The entries of `names` that the user asked for, in any case or usual spelling."""
+    chosen: list[str] = []
+    for want in wanted:
+        found = (
+            [name for name in names if name == want.lstrip("/")]
+            or [name for name in names if leaf(name).lower() == want.lower()]
+            or [name for name in names if canonical(leaf(name)) == canonical(want)]
+            or [name for name in names if name in component_names(want, 3)]
+        )
+        is_vector = set(found) <= set(component_names(want, 3))
+        if not found or (len(found) > 1 and not is_vector):
+            problem = "several variables called" if found else "no variable"
+            raise OptionError(
+                f"{where} has {problem} {want!r}. Choose variables= from {listing(found or names)}."
+            )
+        chosen += [name for name in found if name not in chosen]
+    return chosen
+
+
+def leaf(name: str) -> str:
+    """A variable's name without the groups that hold it."""
+    return name.rpartition("/")[2]
+
+
+def listing(names: Iterable[object], most: int = 20) -> str:
+    """Names for a message, cut short if there are many."""
+    quoted = [repr(str(name)) for name in names]
+    return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")

@@ -1,0 +1,77 @@
+"""Open a record from whatever files hold it."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from bspod_dask.io.arrays.record import open_arrays
+from bspod_dask.io.options import ReadOptions, name_tuple
+from bspod_dask.io.paths import absolute
+from bspod_dask.io.sniff import sniff
+
+PathLike = str | os.PathLike[str]
+
+
+def open_record(
+    path: PathLike | Iterable[PathLike],
+    *,
+    variables: str | Sequence[str] | None = None,
+    time_dim: str | int | None = None,
+    dt: Any = None,
+    columns: Sequence[str] | None = None,
+    decimal: str | None = None,
+    holes: str = "raise",
+    storage_options: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Open a PIV or CFD record lazily, telling its format from its content.
+
+    Parameters
+    ----------
+    path : path, URL, pattern or list of paths
+        A file, a Zarr store, a folder of snapshots, an OpenFOAM case, or a pattern such as
+        ``"run/B*.txt"``. Files are put in the order of the numbers in their names.
+    variables : str or list of str, optional
+        The fields to keep. By default flags, indices and derived quantities are left out.
+    time_dim : str or int, optional
+        The dimension that is time in the file, or its number if the axes have no names.
+        ``"files"`` says that each file of a series is one snapshot.
+    dt : float or timedelta, optional
+        The time from one snapshot to the next. It replaces any times in the files.
+    columns : list of str, optional
+        The names of a text table's columns, such as ``["x [mm]", "y [mm]", "u", "v", "mask"]``.
+    decimal : {".", ","}, optional
+        The decimal mark of a text table, where the numbers leave it in doubt.
+    holes : {"raise", "ignore"}
+        What to do if the numbers in the files' names do not rise in equal steps.
+    storage_options : dict, optional
+        Passed to fsspec, for a Zarr store at a URL.
+
+    Returns
+    -------
+    xarray.Dataset
+        Dask-backed fields with a dimension ``time``. It has a coordinate only if the files or `dt`
+        give the true times. Rejected and masked vectors are NaN.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/u.npy", np.ones((100, 4, 6)))
+    ...     record = open_record(f"{folder}/u.npy", variables="u", dt=0.01)
+    >>> dict(record["u"].sizes)
+    {'time': 100, 'y': 4, 'x': 6}
+    """
+    options = ReadOptions(
+        name_tuple(variables, "variables"),
+        time_dim,
+        dt,
+        name_tuple(columns, "columns"),
+        decimal,
+        holes,
+        storage_options,
+    )
+    path = absolute(path[0] if isinstance(path, list) else path)
+    return open_arrays([path], sniff(path), options)

@@ -1,0 +1,41 @@
+"""The options of `open_record`, checked once and handed to every reader."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from bspod_dask.errors import OptionError
+from bspod_dask.labels.time_axis import parse_step
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """See `open_record`. The representation goes into Dask's names, so it leaves out credentials."""
+
+    variables: tuple[str, ...] | None = None
+    time_dim: str | int | None = None
+    dt: Any = None
+    columns: tuple[str, ...] | None = None
+    decimal: str | None = None
+    holes: str = "raise"
+    storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.dt is not None:
+            parse_step(self.dt)
+        if self.decimal not in (None, ".", ","):
+            raise OptionError(f'decimal must be "." or ",", not {self.decimal!r}.')
+        if self.holes not in ("raise", "ignore"):
+            raise OptionError(f'holes must be "raise" or "ignore", not {self.holes!r}.')
+        if self.storage_options is not None and not isinstance(self.storage_options, Mapping):
+            raise OptionError("storage_options must be a dictionary of options for fsspec.")
+
+
+def name_tuple(names: Any, option: str) -> tuple[str, ...] | None:
+    """One name or several as a tuple."""
+    if names is None:
+        return None
+    found = tuple(names) if hasattr(names, "__iter__") and not isinstance(names, str) else (names,)
+    if not found or not all(isinstance(name, str) for name in found):
+        raise OptionError(f"{option} must be a name or a list of names, not {names!r}.")
+    return found
