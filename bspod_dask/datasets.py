@@ -98,7 +98,7 @@ def broadband_tonal(
     kind = np.dtype((float if real else complex) if dtype is None else dtype)
     if kind.kind != ("f" if real else "c"):
         raise OptionError(
-            f"dtype={kind} does not go with real={real}. Pass a float type with real=True, else a complex one."
+            f"dtype={kind} does not go with real={real}. Pass a float type only with real=True."
         )
 
     attrs = {
@@ -154,7 +154,7 @@ def broadband_tonal_truth(record: xr.DataArray, frequency: ArrayLike | None = No
     attrs = getattr(record, "attrs", {})
     if not {"branches", "tones", "length", "f_0", "damping", "real", "dt"} <= set(attrs):
         raise RecordError(
-            "This is not a record of broadband_tonal, or it lost its attributes. Pass the DataArray it returned."
+            "This is not a record of broadband_tonal, or it lost its attributes. Pass what it returned."
         )
     if frequency is None:
         frequency = np.fft.rfftfreq(record.sizes["time"], attrs["dt"])[1:]

@@ -98,7 +98,7 @@ def _choose(edges: list[np.ndarray], scores: np.ndarray, low: int, high: int) ->
     choice = next(i for i in fitting if not _better(best, scores[i, low:high], 0.5))
     uniform = edges[choice][(edges[choice] > low) & (edges[choice] <= high)].tolist()
 
-    if high - low > edges[0][-1] // 3 and (low, high) != (0, 1):
+    if high - low > edges[0][-1] // 3:
         halves = [
             e for e in edges if low in e and high in e and np.count_nonzero((e > low) & (e < high)) == 1
         ]

@@ -66,7 +66,19 @@ def attribute(
         window_correlation=window_correlation,
     )
     _, tonal = find_peaks(spectrum)
+    return weighted_frequency(coefficients, bin_frequency, eigenvalue, ell, n_runs=n_runs, tonal=tonal), tonal
 
+
+def weighted_frequency(
+    coefficients: np.ndarray,
+    bin_frequency: np.ndarray,
+    eigenvalue: np.ndarray,
+    ell: float | str,
+    *,
+    n_runs: int,
+    tonal: np.ndarray,
+) -> np.ndarray:
+    """The frequencies of `attribute`, for modes whose tonal flags are known."""
     frequency = np.empty(eigenvalue.shape)
     for bands, share in bin_shares(coefficients, n_runs):
         bins = bin_frequency[bands, ::n_runs]
@@ -84,4 +96,4 @@ def attribute(
         mean = np.minimum(mean, np.fmax.reduce(bins, axis=1, keepdims=True))
         frequency[bands] = np.where(tonal[bands], strongest, mean) if ell == "auto" else mean
     frequency[~(eigenvalue > 0)] = np.nan
-    return frequency, tonal
+    return frequency

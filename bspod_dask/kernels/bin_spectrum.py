@@ -70,8 +70,9 @@ class BinSpectrum:
         correlation = np.atleast_1d(window_correlation)[1:]
         self.tapered = bool(np.any(correlation > 1e-9))
         self.bins_per_sample = 1 + 2 * float(correlation.sum())
-        # Bins on each side of a line that its main lobe and first side lobes fill.
-        self.guard = max(2, int(np.count_nonzero(correlation > 0.01)))
+        # Bins on each side of a line that hold most of it, and that are too near to tell the level around it.
+        self.lobe = max(1, int(np.count_nonzero(correlation > 0.01)))
+        self.guard = max(2, self.lobe)
 
         self.first = np.rint(bin_frequency[:, 0] / bin_width).astype(np.int64)
         self.size = np.count_nonzero(~np.isnan(bin_frequency[:, ::n_runs]), axis=1)
@@ -117,7 +118,7 @@ class BinSpectrum:
             place = share.argmax(axis=-1)
             top = share.max(axis=-1)
             total = np.take_along_axis(np.einsum("bm,bmj->bj", self.summed[bands], share), place, axis=1)
-            near = abs(np.arange(share.shape[-1]) - place[..., None]) <= 1 + self.tapered * (self.guard - 1)
+            near = abs(np.arange(share.shape[-1]) - place[..., None]) <= self.lobe
             out.bin[bands] = self.first[bands, None] + place
             out.density[bands] = top * self.summed[bands]
             out.dominance[bands] = top * self.summed[bands] / np.where(total > 0, total, 1.0)

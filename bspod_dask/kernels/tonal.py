@@ -36,12 +36,15 @@ def find_peaks(spectrum: BinSpectrum, *, leading_only: bool = False) -> tuple[li
     """The tones in ascending order, each once, and the (band, mode) flags of the modes that carry them."""
     strongest = spectrum.strongest()
     density = spectrum.density(leading=leading_only)
-    peaks = [_place(spectrum, k, spectrum.guard) for k in _lines(spectrum, density, strongest)]
+    # The mean, if it was left in, is not a tone, and sets no scale for them.
+    density[max(-spectrum.start, 0) : max(1 - spectrum.start, 0)] = 0.0
+    floor = _DYNAMIC_RANGE * float(np.nanmax(density))
+    peaks = [_place(spectrum, k, spectrum.guard) for k in _lines(spectrum, density, strongest, floor)]
     del density
-    for k, width in _narrow_peaks(spectrum):
+    for k, width in _narrow_peaks(spectrum, strongest, floor):
         if all(abs(k - peak.bin) > max(1.5 * width, 2 * peak.half_width) for peak in peaks):
             peaks.append(_place(spectrum, k, width))
-    for buried in _buried_lines(spectrum, strongest):
+    for buried in _buried_lines(spectrum, strongest, floor):
         if all(abs(buried.bin - peak.bin) > 4 * peak.half_width for peak in peaks):
             peaks.append(buried)
     return sorted(peaks), _flag(spectrum, strongest, peaks)
@@ -53,7 +56,7 @@ def _threshold(chance: float, n_tested: np.ndarray | float, n_reference: np.ndar
     return np.maximum((1 - x) / x * n_reference / n_tested, _PROMINENCE)
 
 
-def _typical(n_averaged: float, rank: int = 0, among: np.ndarray | int = 1) -> np.ndarray:
+def _typical(n_averaged: float, rank: int = 0, among: np.ndarray | float = 1) -> np.ndarray:
     """Median of the `rank`-th largest of several noise bins of mean 1 (Benard's approximation)."""
     below = np.maximum(among - rank - 0.3, 0.7) / (among + 0.4)
     return special.gammaincinv(n_averaged, below) / n_averaged
@@ -69,10 +72,9 @@ def _comparable(spectrum: BinSpectrum, bins: np.ndarray, reference: np.ndarray) 
     return np.where(reference * bins[:, None, None] > 0, np.maximum(ratio, 1.0), np.nan)
 
 
-def _outliers(density: np.ndarray, ratio: float) -> np.ndarray:
+def _outliers(density: np.ndarray, ratio: float, floor: float) -> np.ndarray:
     """Local maxima above `ratio` times the lower quartile of their surroundings: a cheap first sieve."""
     found = []
-    floor = _DYNAMIC_RANGE * np.nanmax(density)
     for start in range(0, len(density), _CHUNK):
         n = -(-min(_CHUNK, len(density) - start) // _REFERENCE_BINS) * _REFERENCE_BINS
         values = np.fmax(take(density, np.arange(start - 1, start + n + 1)), 0.0)
@@ -85,7 +87,7 @@ def _outliers(density: np.ndarray, ratio: float) -> np.ndarray:
     return np.concatenate(found)
 
 
-def _lines(spectrum: BinSpectrum, density: np.ndarray, strongest: Strongest) -> list[int]:
+def _lines(spectrum: BinSpectrum, density: np.ndarray, strongest: Strongest, floor: float) -> list[int]:
     """Bins that hold too much of the power around them: Fisher's g, against a local and robust level."""
     guard, averaged = spectrum.guard, spectrum.n_averaged
     reach = max(8, round(_REFERENCE_BINS / averaged), 2 * guard)
@@ -94,12 +96,14 @@ def _lines(spectrum: BinSpectrum, density: np.ndarray, strongest: Strongest) -> 
     lowest = float(_threshold(chance, averaged, 2 * reach * worth + 0.5))
 
     passed: list[tuple[float, int]] = []
-    candidates = _outliers(density, lowest)
+    candidates = _outliers(density, lowest, floor)
     for start in range(0, len(candidates), 1024):
         places = candidates[start : start + 1024]
         bins, height = places + spectrum.start, density[places].astype(float)
         around = bins[:, None, None] + _SIDES * np.arange(1, guard + reach + 1)
-        values = take(density, around - spectrum.start)
+        beside = around - spectrum.start
+        # The two ends of a whole two-sided spectrum meet at the Nyquist frequency.
+        values = take(density, beside % len(density) if spectrum.start + spectrum.stop in (0, 1) else beside)
         side, count = median(values[..., guard:] * _comparable(spectrum, bins, around[..., guard:]))
         level = side.max(axis=1) / _typical(averaged)
         keep = (height > lowest * level) & (count.sum(axis=1) > 0)
@@ -155,22 +159,29 @@ def _unseen_level(spectrum: BinSpectrum, strongest: Strongest, bins: np.ndarray)
     """
     bands = _neighbours(spectrum, bins).reshape(len(bins), 8)
     size, last = spectrum.size[bands], spectrum.summed.shape[1] - 1
-    by_peak = strongest.density[bands].max(axis=-1) / _typical(spectrum.n_averaged, 0, size)
+    # A mode that fills only part of its band has its peak among fewer bins.
+    filled = _typical(spectrum.n_averaged, 0, size) / np.maximum(strongest.concentration[bands, 0], 1 / size)
+    among = np.clip(filled, 1, size)
+    by_peak = strongest.density[bands].max(axis=-1) / _typical(spectrum.n_averaged, 0, among)
     by_rank = spectrum.summed[bands, last] / _typical(spectrum.n_averaged, last, size)
     return median(np.where(bands >= 0, np.stack([by_peak, by_rank]), np.nan))[0].min(axis=0)
 
 
-def _buried_lines(spectrum: BinSpectrum, strongest: Strongest) -> list[Peak]:
+def _buried_lines(spectrum: BinSpectrum, strongest: Strongest, floor: float) -> list[Peak]:
     """Modes that are a line by Fisher's g, and whose peak is far above those of their rank nearby."""
     chance = _FALSE_ALARMS / (spectrum.n_bins * spectrum.summed.shape[1])
     averaged = spectrum.n_averaged
     likely = (strongest.lobe > 2 / 3) & (spectrum.size[:, None] > 2 * spectrum.guard + 1)
     likely &= abs(strongest.bin) > _REFERENCE_BINS
-    band, mode = np.nonzero(likely & (strongest.density > _DYNAMIC_RANGE * strongest.density.max()))
+    band, mode = np.nonzero(likely & (strongest.density > floor))
     bins, height = strongest.bin[band, mode], strongest.density[band, mode]
 
-    others = (spectrum.size[band] - 1) * averaged
-    keep = special.betainc(others, averaged, 1 - np.minimum(strongest.concentration[band, mode], 1)) < chance
+    # Fisher's g of the strongest bin, or of its whole lobe, which a line between two bins needs.
+    keep = np.zeros(len(band), bool)
+    worth = averaged / spectrum.bins_per_sample
+    for share, n_bins in ((strongest.concentration, 1), (strongest.lobe, 2 * spectrum.lobe + 1)):
+        rest = np.maximum(1 - share[band, mode], 0)
+        keep |= special.betainc((spectrum.size[band] - n_bins) * worth, n_bins * worth, rest) < chance
     keep &= spectrum.owner(bins) == band
     band, mode, bins, height = (a[keep] for a in (band, mode, bins, height))
 
@@ -184,14 +195,13 @@ def _buried_lines(spectrum: BinSpectrum, strongest: Strongest) -> list[Peak]:
     return [Peak(int(bins[i]), spectrum.guard, int(band[i]), int(mode[i]), buried=True) for i in order]
 
 
-def _narrow_peaks(spectrum: BinSpectrum) -> list[tuple[int, int]]:
+def _narrow_peaks(spectrum: BinSpectrum, strongest: Strongest, floor: float) -> list[tuple[int, int]]:
     """(bin, width) of peaks several bins wide, most significant first.
 
     The leading mode's density is averaged over 4, 8, 16, ... bins, which at the width of a band is its
     eigenvalue, and compared with the averages two to five widths away.
     """
     halves = spectrum.density(leading=True)
-    floor = _DYNAMIC_RANGE * np.nanmax(halves)
     widest = _WIDEST * max(-spectrum.start, spectrum.stop)
     n_widths = int(np.log2(max(widest, 2))) - 1
     found: list[tuple[float, int, int]] = []
@@ -219,6 +229,11 @@ def _narrow_peaks(spectrum: BinSpectrum) -> list[tuple[int, int]]:
             level = np.maximum(side.max(axis=1) / _typical(n_samples), floor)
             margin = sums[places] / (ratio * level)
             keep = (margin > 1) & (count.min(axis=1) > 1) & (width <= _WIDEST * abs(bins))
+            if not keep.any():
+                continue
+            places, bins, margin = places[keep], bins[keep], margin[keep]
+            keep = sums[places] > ratio * width * _unseen_level(spectrum, strongest, bins)
+            keep |= width >= spectrum.size[spectrum.owner(bins)]
             found += [(m, int(k), width) for m, k in zip(margin[keep], bins[keep], strict=True)]
     return [(k, width) for _, k, width in sorted(found, reverse=True)]
 

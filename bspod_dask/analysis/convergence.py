@@ -1,0 +1,195 @@
+"""How alike the modes of two results are, and how they settle as the record grows."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+import bspod_dask as bd
+from bspod_dask.analysis.selection import band_edges, band_holding, mode_shapes, require
+from bspod_dask.errors import OptionError, RecordError
+
+
+def alignment(a: xr.Dataset, b: xr.Dataset) -> xr.DataArray:
+    """The alignment of the modes of two results, by frequency: 1 for the same shape, 0 for orthogonal ones.
+
+    It is ``abs(<a, b>) / (norm(a) * norm(b))`` in the inner product of `a`'s weights, over the points that
+    neither result masks. With equal weights that is the paper's measure.
+
+    Parameters
+    ----------
+    a, b : xarray.Dataset
+        Results of either method, on the same grid. Their bands may differ.
+
+    Returns
+    -------
+    xarray.DataArray
+        By `a`'s bands and the mode numbers that both have. Each band is compared with the band of `b` that
+        holds its centre. NaN where there is none, or where a mode is beyond its band's rank.
+
+    Examples
+    --------
+    >>> import bspod_dask as bd
+    >>> record = bd.datasets.broadband_tonal(4000, 20)
+    >>> match = bd.alignment(bd.bspod(record, n_f=20), bd.welch_spod(record, n_fft=200))
+    >>> round(float(match.sel(band=77, method="nearest")[0]), 2)
+    1.0
+    """
+    for result in (a, b):
+        require(result, "alignment", "band", "mode")
+    return _align(a, b, band_holding(b, a["band"].values))
+
+
+def _align(a: xr.Dataset, b: xr.Dataset, partner: np.ndarray) -> xr.DataArray:
+    """Alignment of each band of `a` with the band of `b` at the position `partner`, or NaN for -1."""
+    first, second = (mode_shapes(result, "alignment") for result in (a, b))
+    space = [dim for dim in first.dims if dim not in ("band", "mode")]
+    _require_same_grid(first, second)
+    modes = np.intersect1d(a["mode"], b["mode"])
+    if not len(modes):
+        raise OptionError("The two results share no mode number. Pass whole results.")
+
+    with dask.config.set({"array.chunk-size": "16MiB"}):
+        x, y = (m.sel(mode=modes).variable for m in (first, second))
+        x, y = (m if m.chunks else m.chunk({**dict.fromkeys(m.dims, -1), "band": "auto"}) for m in (x, y))
+    y = y.isel(band=np.maximum(partner, 0))
+    both = x.notnull() & y.notnull()
+    x, y = (m.where(both, 0).astype(complex) for m in (x, y))
+    weights = a["weights"].variable.fillna(0)
+    products = {"xy": x.conj() * y, "xx": abs(x) ** 2, "yy": abs(y) ** 2}
+    sums = xr.Dataset({k: (v * weights).sum(space, skipna=False) for k, v in products.items()}).compute()
+
+    norm = np.sqrt(sums["xx"]) * np.sqrt(sums["yy"])
+    value = (abs(sums["xy"]) / norm.where(norm > 0)).clip(max=1.0).where(xr.Variable("band", partner >= 0))
+    value = value.drop_attrs().assign_coords(a["eigenvalue"].sel(mode=modes).coords)
+    return value.rename("alignment").assign_attrs(long_name="alignment")
+
+
+def _require_same_grid(a: xr.DataArray, b: xr.DataArray) -> None:
+    sizes = [{dim: n for dim, n in m.sizes.items() if dim not in ("band", "mode")} for m in (a, b)]
+    if sizes[0] != sizes[1]:
+        raise RecordError(
+            f"The results are on different grids, {sizes[0]} and {sizes[1]}. Decompose one grid."
+        )
+    for name, coordinate in a.coords.items():
+        if name in b.coords and coordinate.dims and set(coordinate.dims) <= set(sizes[0]):
+            other = b[name].variable.set_dims(coordinate.dims).values
+            if coordinate.dtype.kind == "f":
+                tolerance = 1e-6 * np.nanmax(abs(coordinate.values))
+                same = np.allclose(coordinate.values, other, rtol=0, atol=tolerance, equal_nan=True)
+            else:
+                same = np.array_equal(coordinate.values, other)
+            if not same:
+                raise RecordError(f"The results differ in the coordinate {name!r}. Decompose one grid.")
+
+
+def convergence(
+    record: Any,
+    n_f: Any = None,
+    *,
+    fractions: Sequence[float] = (0.25, 0.5, 0.75),
+    method: str = "bspod",
+    store: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> xr.DataArray:
+    """The paper's convergence test: modes from the first part of a record against those from all of it.
+
+    The bands cover the same frequencies at every length, so a shorter record has fewer bins, or fewer Welch
+    blocks, in each. The parts are contained in the whole, which flatters the longer ones.
+
+    Parameters
+    ----------
+    record : xarray.DataArray, xarray.Dataset, path or array
+    n_f : optional
+        As for `bspod`, for the whole record.
+    fractions : sequence of float
+        Lengths of the parts, each above 0 and below 1.
+    method : {"bspod", "welch"}
+    store : path or URL, optional
+        A folder for the results, one store for each length, if their modes do not fit in memory.
+    **options
+        Passed to `bspod` or `welch_spod`.
+
+    Returns
+    -------
+    xarray.DataArray
+        `alignment` by (fraction, band, mode). NaN where a part leaves a band too few bins for the mode.
+
+    Examples
+    --------
+    >>> import bspod_dask as bd
+    >>> record = bd.datasets.broadband_tonal(4000, 20, tones=[])
+    >>> bd.convergence(record, n_f=20, f_range=(50, 150)).dims
+    ('fraction', 'band', 'mode')
+    """
+    shares = _check_convergence(record, n_f, fractions, method, options)
+    if isinstance(record, str | os.PathLike):
+        record = bd.open_record(record, time_dim=options.pop("time_dim", None), dt=options.get("dt"))
+
+    def decompose(part: Any, name: str, **changes: Any) -> xr.Dataset:
+        where = None if store is None else f"{os.fspath(store).rstrip('/')}/{name}.zarr"
+        estimator = bd.bspod if method == "bspod" else bd.welch_spod
+        return estimator(part, **{**options, "store": where, **changes})
+
+    whole = decompose(record, "whole", **({} if n_f is None else {"n_f": n_f}))
+    labelled = isinstance(record, xr.DataArray | xr.Dataset)
+    time_dim = whole.attrs["time_dim"]
+    alignments = []
+    for share in shares:
+        n_t = round(share * (record.sizes[time_dim] if labelled else len(record)))
+        part = record.isel({time_dim: slice(n_t)}) if labelled else record[:n_t]
+        if method == "welch":
+            alignments.append(alignment(whole, decompose(part, f"first_{n_t}", n_fft=whole.attrs["n_fft"])))
+            continue
+        bands, partner = _same_bands(whole, n_t)
+        same = {"overlap": 0.0, "f_range": None, "two_sided": bool(whole.attrs["two_sided"])}
+        short = decompose(part, f"first_{n_t}", bands=bands, **same)
+        alignments.append(_align(whole, short, partner))
+    return xr.concat(alignments, xr.DataArray(shares, dims="fraction", name="fraction"))
+
+
+def _check_convergence(
+    record: Any, n_f: Any, fractions: Sequence[float], method: str, options: dict[str, Any]
+) -> list[float]:
+    if method not in ("bspod", "welch"):
+        raise OptionError(f"method={method!r} is not known. Pass 'bspod' or 'welch'.")
+    if method == "welch" and n_f is not None:
+        raise OptionError("n_f belongs to method='bspod'. Pass n_fft with method='welch'.")
+    shares = np.atleast_1d(fractions)
+    if (
+        shares.dtype.kind != "f"
+        or shares.ndim > 1
+        or not len(shares)
+        or not np.all((shares > 0) & (shares < 1))
+    ):
+        raise OptionError(f"fractions={fractions!r} cannot be used. Pass numbers above 0 and below 1.")
+    if not options.get("mode_shapes", True):
+        raise OptionError("convergence compares mode shapes. Leave out mode_shapes=False.")
+    if method == "bspod" and not isinstance(options.get("window"), str | tuple | None):
+        raise OptionError(
+            "A window given as an array fits one length of record only. Pass the window's name."
+        )
+    if not isinstance(record, str | os.PathLike | xr.DataArray | xr.Dataset) and not hasattr(record, "shape"):
+        raise RecordError("convergence has to shorten the record. Pass the record itself, not its transform.")
+    return shares.tolist()
+
+
+def _same_bands(whole: xr.Dataset, n_t: int) -> tuple[list[tuple[float, float]], np.ndarray]:
+    """The result's bands on the bins of `n_t` snapshots, and where each went; -1 if it holds no bin."""
+    duration = n_t * whole.attrs["dt"]
+    first, end = (np.ceil(edge * duration - 1e-9).astype(int) for edge in band_edges(whole))
+    two_sided = whole.attrs["two_sided"]
+    first = np.maximum(first, -(n_t // 2) if two_sided else 0)
+    end = np.minimum(end, (n_t + 1) // 2 if two_sided else n_t // 2 + 1)
+    filled = end > first
+    if not filled.any():
+        raise OptionError(f"{n_t} snapshots leave no Fourier bin in any band. Pass larger fractions or n_f.")
+    # Bands are labelled by their centres, so those that come to share one are computed once.
+    _, distinct, place = np.unique((first + end)[filled], return_index=True, return_inverse=True)
+    partner = np.full(len(first), -1)
+    partner[filled] = place
+    edges = (np.stack([first, end], axis=1)[filled][distinct] - 0.5) / duration
+    return [(low, high) for low, high in edges.tolist()], partner

@@ -1,0 +1,116 @@
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import bspod_dask as bd
+from bspod_dask.analysis import time_domain
+
+
+def record(n_t=60, complex_values=False, seed=0):
+    rng = np.random.default_rng(seed)
+    values = rng.standard_normal((3, n_t, 4)) + 5
+    if complex_values:
+        values = values + 1j * rng.standard_normal(values.shape)
+    coords = {
+        "time": ("time", 2 + 0.25 * np.arange(n_t), {"units": "s"}),
+        "x": ("x", np.arange(4.0), {"units": "mm"}),
+        "radius": (("y", "x"), np.arange(12.0).reshape(3, 4)),
+    }
+    return xr.DataArray(values, dims=("y", "time", "x"), coords=coords, name="u", attrs={"units": "m/s"})
+
+
+def assert_same(rebuilt, original):
+    xr.testing.assert_allclose(rebuilt, original, rtol=0, atol=1e-10)
+
+
+@settings(max_examples=20)
+@given(st.integers(40, 61), st.sampled_from([1, 7, 15, "all"]), st.booleans(), st.booleans(), st.booleans())
+def test_all_modes_return_the_record(n_t, n_f, complex_values, two_sided, subtract_mean):
+    original = record(n_t, complex_values)
+    result = bd.bspod(
+        original,
+        n_t if n_f == "all" else n_f,
+        n_modes=None,
+        weights=1 + original.radius,
+        two_sided=True if two_sided else None,
+        subtract_mean=subtract_mean,
+    )
+    rebuilt = result.spod.reconstruct()
+    assert_same(rebuilt, original)
+    assert (rebuilt.name, rebuilt.attrs, rebuilt.dtype) == ("u", {"units": "m/s"}, original.dtype)
+    mean_square = (abs(result.spod.time_coefficients()) ** 2).mean("time")
+    np.testing.assert_allclose(mean_square, result.eigenvalue * result.bandwidth, rtol=1e-10)
+
+
+def test_fields_masks_runs_and_dates():
+    u = xr.concat([record(seed=0), record(seed=1) + 3], xr.DataArray([10, 20], dims="burst", name="burst"))
+    u[:, 0, :, 1] = np.nan
+    fields = xr.Dataset({"u": u, "p": (u**2).assign_attrs(units="Pa")})
+    fields["time"] = np.datetime64("2020-03-01", "ns") + np.arange(60) * np.timedelta64(6, "h")
+    result = bd.bspod(fields, 5, n_modes=None, run_dim="burst")
+    rebuilt = result.spod.reconstruct()
+    assert_same(rebuilt, fields)
+    assert rebuilt.p.attrs == {"units": "Pa"}
+    assert_same(result.spod.reconstruct(add_mean=False), fields - fields.mean("time"))
+    mean_square = (abs(result.spod.time_coefficients()) ** 2).mean(["burst", "time"])
+    np.testing.assert_allclose(mean_square, result.eigenvalue * result.bandwidth)
+
+
+def test_a_store_is_read_lazily_in_small_chunks(tmp_path, monkeypatch):
+    monkeypatch.setattr(time_domain, "_CHUNK_VALUES", 200)
+    bd.bspod(record(), 6, n_modes=None, store=tmp_path / "result.zarr")
+    result = bd.open_result(tmp_path / "result.zarr")
+    with dask.config.set(scheduler=lambda *args, **kwargs: pytest.fail("computed")):
+        rebuilt, amplitudes = result.spod.reconstruct(), result.spod.time_coefficients()
+    assert np.prod(rebuilt.data.chunksize) <= 200 and np.prod(amplitudes.data.chunksize) <= 200
+    assert_same(rebuilt, record())
+    np.testing.assert_allclose((abs(amplitudes) ** 2).mean("time"), result.eigenvalue * result.bandwidth)
+
+
+@pytest.mark.parametrize("two_sided", [False, True])
+def test_a_frequency_range_is_a_band_pass_filter(two_sided):
+    result = bd.bspod(record(), 7, n_modes=None, two_sided=two_sided)
+    spectrum, f = np.fft.rfft(record().values, axis=1), np.fft.rfftfreq(60, 0.25)
+    spectrum[:, (f < 0.59) | (f > 1.21)] = 0
+    rebuilt = result.spod.reconstruct(f_range=(0.6, 1.2), add_mean=False)
+    np.testing.assert_allclose(rebuilt, np.fft.irfft(spectrum, axis=1), atol=1e-10)
+
+
+def test_a_mode_times_its_coefficient_is_its_part_of_the_record():
+    result = bd.bspod(record(), 7).isel(band=[1, 2])
+    part = np.sqrt(2) * (result.modes.sel(mode=1) * result.spod.time_coefficients(modes=1)).real
+    rebuilt = result.spod.reconstruct(modes=1, add_mean=False)
+    np.testing.assert_allclose(part.sum(["band", "mode"]).transpose(*rebuilt.dims), rebuilt, atol=1e-12)
+
+
+def test_a_burst_shows_at_its_time_and_frequency():
+    t, x = np.ogrid[:1000, :6]
+    burst = np.exp(-(((t - 300) / 50) ** 2)) * np.cos(2 * np.pi * 0.125 * t - x)
+    amplitude = abs(bd.bspod(burst, 50, dt=1.0, overlap=0.5).spod.time_coefficients(modes=0)).compute()
+    peak = amplitude[amplitude.argmax(...)]
+    assert float(peak.time) == 300 and float(peak.band) == pytest.approx(0.125, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "choice", "message"),
+    [
+        ({"overlap": 0.5}, {}, "overlap=0"),
+        ({"window": "hann"}, {}, "window=None"),
+        ({"mode_shapes": False}, {}, "mode_shapes=True"),
+        ({}, {"modes": 3}, "n_modes"),
+        ({}, {"modes": [0, 0]}, "different"),
+        ({}, {"f_range": (5, 6)}, "no Fourier bin"),
+        ({}, {"f_range": 1.0}, "two frequencies"),
+    ],
+)
+def test_refusals(options, choice, message):
+    with pytest.raises(bd.OptionError, match=message):
+        bd.bspod(record(), 6, **options).spod.reconstruct(**choice)
+
+
+def test_welch_is_refused():
+    with pytest.raises(bd.OptionError, match="Use bspod"):
+        bd.welch_spod(record(), 20).spod.time_coefficients()
