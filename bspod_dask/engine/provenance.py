@@ -17,7 +17,9 @@ class Origin:
 _ORIGINS: dict[str, Origin] = {}
 
 
-def declare_origin(array: Any, paths: Sequence[str], storage_options: Mapping[str, Any] | None = None) -> None:
+def declare_origin(
+    array: Any, paths: Sequence[str], storage_options: Mapping[str, Any] | None = None
+) -> None:
     """Note that the Dask `array` is a function of the contents of `paths` and of its own name."""
     _ORIGINS[array.name] = Origin(tuple(paths), storage_options)
 

@@ -1,0 +1,227 @@
+"""A job from start to finish: plan, check, resume or start, run, publish, tidy up."""
+
+import contextlib
+import errno
+import functools
+import hashlib
+import socket
+import sys
+import uuid
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bspod_dask.engine.pipeline import Inputs, Outputs, Pipeline
+from bspod_dask.engine.place import Place
+from bspod_dask.engine.plan import Plan, describe
+from bspod_dask.engine.planner import Layout, Problem, Resources, make_layout, task_room
+from bspod_dask.engine.resources import active_client, find_resources
+from bspod_dask.engine.runner import Runner
+from bspod_dask.engine.sizes import format_size
+from bspod_dask.engine.workspace import PARTIAL, Workspace, check_store, scratch_parent
+from bspod_dask.errors import OptionError, RecordError, ResourceError, StoreError
+from bspod_dask.version import __version__
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Where and within what a job runs. None of this changes its numbers."""
+
+    store: Place | None = None
+    overwrite: bool = False
+    scratch: Place | None = None
+    max_memory: int | None = None
+    progress: bool | None = None
+
+
+def plan_job(problem: Problem, inputs: Inputs, settings: Settings) -> Plan:
+    resources = find_resources(settings.max_memory, active_client(), wait=False)
+    problem = _situated(problem, inputs, settings, resources)
+    return describe(problem, make_layout(problem, resources), resources)
+
+
+def run_job(
+    problem: Problem, inputs: Inputs, settings: Settings, finish: Callable[[Outputs, Workspace | None], T]
+) -> T:
+    """Run the job. `finish` is given its outputs, and the workspace if it has a store to complete there."""
+    client = active_client()
+    with _plain_disk_errors():
+        if settings.store:
+            check_store(settings.store, settings.overwrite)
+        resources = find_resources(settings.max_memory, client)
+        problem = _situated(problem, inputs, settings, resources)
+        layout = make_layout(problem, resources)
+        if layout.in_memory and not settings.store:
+            runner = _runner(problem, layout, resources, client, settings)
+            return finish(
+                Pipeline(problem, inputs, layout, runner, None, digests=False, check=None).run(), None
+            )
+
+        identity = _digest(__version__, problem, inputs.weights, inputs.bin_range)
+        workspace = Workspace(settings.store, settings.scratch, settings.overwrite, identity)
+        keep = True
+        try:
+            pipeline = _start(problem, inputs, settings, layout, resources, client, workspace, identity)
+            keep = not pipeline.layout.in_memory
+            result = finish(pipeline.run(), workspace if settings.store else None)
+            if settings.store:
+                keep = True
+                workspace.publish()
+            keep = False
+            return result
+        except (RecordError, OptionError):
+            keep = False  # running it again would fail again
+            raise
+        finally:
+            workspace.close(keep=keep and workspace.has_progress())
+
+
+def _situated(problem: Problem, inputs: Inputs, settings: Settings, resources: Resources) -> Problem:
+    """The problem, with what follows from where its data are."""
+    source = inputs.source
+    staged = problem.transform is not None and source.needs_staging()
+    places = (settings.store, settings.scratch, inputs.files and inputs.files.place)
+    return replace(
+        problem,
+        stored=settings.store is not None,
+        remote=any(place and place.remote for place in places),
+        staged=staged,
+        client_reads=resources.cluster and not (staged or inputs.files or source.travels()),
+    )
+
+
+def _runner(
+    problem: Problem, layout: Layout, resources: Resources, client: Any, settings: Settings
+) -> Runner:
+    progress = settings.progress
+    if progress is None:
+        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    slots = describe(problem, layout, resources).concurrent_tasks
+    return Runner(client, slots, resources.threads, progress)
+
+
+def _start(
+    problem: Problem,
+    inputs: Inputs,
+    settings: Settings,
+    layout: Layout,
+    resources: Resources,
+    client: Any,
+    workspace: Workspace,
+    identity: str,
+) -> Pipeline:
+    """Take up an earlier attempt at the very same job if there is one, else begin anew."""
+    if settings.store:
+        check_store(settings.store, settings.overwrite)  # another job may have finished meanwhile
+    unfinished = workspace.home.read("manifest.json") is not None
+    stamp = None
+    if unfinished or not layout.in_memory:
+        stamp = str(sorted(inputs.files.place.files())) if inputs.files else inputs.source.stamp()
+    digests = stamp is None and problem.transform is not None
+    fingerprint = _digest(identity, stamp or (digests or uuid.uuid4().hex))
+
+    def prepared(layout: Layout) -> Pipeline:
+        _check_disk(describe(problem, layout, resources), settings, workspace)
+        check = _check_workers_see(problem, inputs, client, workspace) if client else None
+        runner = _runner(problem, layout, resources, client, settings)
+        checksums = digests and not layout.in_memory
+        return Pipeline(problem, inputs, layout, runner, workspace, digests=checksums, check=check)
+
+    earlier = workspace.resume(fingerprint)
+    if earlier and not earlier.in_memory and earlier.task_bytes <= task_room(problem, resources, False):
+        if (earlier.slab or not problem.client_reads) and (pipeline := prepared(earlier)).same_record():
+            return pipeline
+    workspace.start_afresh(fingerprint, layout)
+    return prepared(layout)
+
+
+def _digest(*values: Any) -> str:
+    digest = hashlib.sha256()
+
+    def add(value: Any) -> None:
+        if isinstance(value, np.ndarray):
+            own = value[tuple(slice(None) if stride else slice(1) for stride in value.strides)]
+            digest.update(f"{value.shape}{own.shape}{own.dtype}".encode() + own.tobytes())
+        elif is_dataclass(value):
+            for field in fields(value):
+                if field.name != "client_reads":  # a job may move between threads and a cluster
+                    add(getattr(value, field.name))
+        else:
+            digest.update(f"{value!r};".encode())
+
+    for value in values:
+        add(value)
+    return digest.hexdigest()
+
+
+def _check_disk(plan: Plan, settings: Settings, workspace: Workspace) -> None:
+    needs: dict[int, list[Any]] = {}
+    parent = scratch_parent(settings.store, settings.scratch)
+    for place, own, size in (
+        (parent, workspace.scratch, plan.scratch_bytes),
+        (settings.store, workspace.result, plan.result_bytes),
+    ):
+        if place and (disk := place.disk()):
+            need = needs.setdefault(disk[0], [place, disk[1], 0])
+            need[2] += size - sum(written for _, written, _ in own.files())
+    for place, free, size in needs.values():
+        if size > free:
+            raise ResourceError(
+                f"The job needs {format_size(size)} of disk at {str(place).removesuffix(PARTIAL)}, where "
+                f"{format_size(free)} is free. Free some, or point scratch= or store= to a larger disk."
+            )
+
+
+def _check_workers_see(
+    problem: Problem, inputs: Inputs, client: Any, workspace: Workspace
+) -> Callable[[], None]:
+    """Check that the workers share the client's folders. Returns the check, for workers that join later."""
+    token = uuid.uuid4().hex
+    folders = [workspace.scratch, *([workspace.growing] if problem.stored else [])]
+    for folder in folders:
+        folder.write(f"probe-{token}", [b""])
+    origins = [] if problem.client_reads else [f.origin for f in inputs.source.fields if f.origin]
+    records = [Place.at(origin.paths[0], origin.storage_options) for origin in origins]
+    records += [inputs.files.place] if inputs.files else []
+    check = functools.partial(_look, folders, f"probe-{token}", records)
+    for outcome in client.run(_look_quietly, check, on_error="ignore").values():
+        if outcome:
+            raise outcome
+    return check
+
+
+def _look(folders: list[Place], probe: str, records: list[Place]) -> None:
+    unseen = [folder for folder in folders if folder.read(probe) is None]
+    if unseen := unseen + [record for record in records if not record.exists()]:
+        raise StoreError(
+            f"A worker on {socket.gethostname()} cannot see {unseen[0]}. Put the record, scratch= and "
+            "store= on a file system or object store that the client and all workers share."
+        )
+
+
+def _look_quietly(check: Callable[[], None]) -> StoreError | None:
+    try:
+        check()
+    except StoreError as error:
+        return error
+    return None
+
+
+@contextlib.contextmanager
+def _plain_disk_errors() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise ResourceError(
+                f"The disk is full or over quota ({error.strerror}). Free some space and run the same job "
+                "again: it continues from its finished tasks."
+            ) from None
+        raise StoreError(
+            f"Reading or writing failed: {error}. Check the paths and permissions of the record, store= "
+            "and scratch=, and run the same job again."
+        ) from error

@@ -1,0 +1,235 @@
+"""A folder on a disk or in an object store, with the few operations that the engine needs."""
+
+import contextlib
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from bspod_dask.errors import OptionError, StoreError
+
+Buffer = bytes | np.ndarray
+
+
+@dataclass(frozen=True)
+class Place:
+    """A folder. Files are named relative to it, with forward slashes."""
+
+    path: str
+    options: Mapping[str, Any] | None = field(default=None, repr=False, compare=False)
+
+    def __str__(self) -> str:
+        return re.sub(r"://[^/]*@", "://", self.path).split("?")[0] if self.remote else self.path
+
+    @staticmethod
+    def at(path: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> "Place":
+        """The place that a user's path or fsspec URL means, from any working directory."""
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise OptionError(f"{path!r} is not a path. Give a folder or a URL as text or a pathlib.Path.")
+        text = re.sub(r"^(file|local)://", "", os.fspath(path))
+        if "://" in text:
+            return RemotePlace(text.rstrip("/"), options)
+        return Place(os.path.realpath(os.path.expanduser(text)))
+
+    @property
+    def remote(self) -> bool:
+        return False
+
+    def __truediv__(self, name: str) -> "Place":
+        return replace(self, path=self._file(name))
+
+    def sibling(self, suffix: str) -> "Place":
+        return replace(self, path=self.path + suffix)
+
+    def holds(self, other: "Place") -> bool:
+        """Whether `other` is this place or lies inside it."""
+        return (
+            (other.path + "/")
+            .replace(os.sep, "/")
+            .startswith(self.path.replace(os.sep, "/").rstrip("/") + "/")
+        )
+
+    def _file(self, name: str) -> str:
+        return os.path.join(self.path, *name.split("/"))
+
+    def exists(self) -> bool:
+        return os.path.exists(self.path)
+
+    def names(self) -> list[str]:
+        """The entries directly inside."""
+        return os.listdir(self.path) if os.path.isdir(self.path) else []
+
+    def files(self) -> Iterator[tuple[str, int, str]]:
+        """Name, size and a stamp that changes with the content, for every file at or below this place."""
+        if os.path.isfile(self.path):
+            yield "", *_size_and_stamp(os.stat(self.path))
+        folders = [("", self.path)] if os.path.isdir(self.path) else []
+        while folders:
+            prefix, folder = folders.pop()
+            with contextlib.suppress(FileNotFoundError), os.scandir(folder) as entries:
+                for entry in entries:
+                    if entry.is_dir():
+                        folders.append((f"{prefix}{entry.name}/", entry.path))
+                    else:
+                        with contextlib.suppress(FileNotFoundError):
+                            yield prefix + entry.name, *_size_and_stamp(entry.stat())
+
+    def read(self, name: str) -> bytes | None:
+        """The whole file, or None if there is none."""
+        try:
+            with open(self._file(name), "rb", buffering=0) as file:
+                return file.readall()
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def read_into(self, name: str, offset: int, out: np.ndarray) -> None:
+        """Fill the contiguous `out` from the file, which must be there and long enough."""
+        view = out.reshape(-1).view(np.uint8).data
+        with contextlib.suppress(FileNotFoundError), open(self._file(name), "rb", buffering=0) as file:
+            file.seek(offset)
+            while len(view) and (got := file.readinto(view)):
+                view = view[got:]
+        if len(view):
+            raise self._damaged(name)
+
+    def _damaged(self, name: str) -> StoreError:
+        return StoreError(
+            f"{self / name} is missing or cut short. If it is a job's scratch file, run the same job "
+            "again to recompute it. If it belongs to a stored transform, copy or compute that again."
+        )
+
+    def write(self, name: str, buffers: Iterable[Buffer], via: "Place | None" = None) -> None:
+        """Write a file that appears whole or not at all. `via` is where it grows, on the same disk."""
+        target = self._file(name)
+        growing = (via or self)._file(f"{uuid.uuid4().hex}.growing")
+        for folder in {os.path.dirname(target), os.path.dirname(growing)}:
+            os.makedirs(folder, exist_ok=True)
+        try:
+            with open(growing, "wb") as file:
+                for buffer in buffers:
+                    file.write(_as_bytes(buffer))
+            os.replace(growing, target)
+        except BaseException:
+            with contextlib.suppress(OSError):
+                os.remove(growing)
+            raise
+
+    def create(self, name: str, content: bytes) -> None:
+        """Write a small file, raising FileExistsError if another process got there first."""
+        os.makedirs(self.path, exist_ok=True)
+        with open(self._file(name), "xb") as file:
+            file.write(content)
+
+    def remove(self) -> None:
+        if os.path.isdir(self.path):
+            shutil.rmtree(self.path, ignore_errors=True)
+        else:
+            with contextlib.suppress(FileNotFoundError):
+                os.remove(self.path)
+
+    def disk(self) -> tuple[int, int] | None:
+        """The device and its free bytes, where that can be known."""
+        path = self.path
+        while not os.path.exists(path):
+            path = os.path.dirname(path)
+        return os.stat(path).st_dev, shutil.disk_usage(path).free
+
+
+class RemotePlace(Place):
+    """A prefix reached through fsspec."""
+
+    @property
+    def remote(self) -> bool:
+        return True
+
+    def _file(self, name: str) -> str:
+        return f"{self.path}/{name}"
+
+    def open(self) -> tuple[Any, str]:
+        """The file system, and this place's path on it."""
+        import fsspec
+
+        try:
+            # Other processes write here too, so a remembered listing would mislead.
+            return fsspec.url_to_fs(self.path, **{**(self.options or {}), "use_listings_cache": False})
+        except (ImportError, ValueError) as error:
+            raise StoreError(
+                f"Cannot open {self}: {error}. Check the URL and install its fsspec package (s3fs for s3://)."
+            ) from None
+
+    def exists(self) -> bool:
+        fs, root = self.open()
+        return bool(fs.exists(root))
+
+    def names(self) -> list[str]:
+        fs, root = self.open()
+        try:
+            return [path.rstrip("/").rsplit("/", 1)[-1] for path in fs.ls(root, detail=False)]
+        except FileNotFoundError:
+            return []
+
+    def files(self) -> Iterator[tuple[str, int, str]]:
+        fs, root = self.open()
+        for path, info in fs.find(root, detail=True).items():
+            marks = [str(info[key]) for key in _STAMPS if info.get(key)]
+            # With nothing to tell a change by, assume one.
+            yield path[len(root) :].lstrip("/"), info["size"], " ".join(marks) or uuid.uuid4().hex
+
+    def read(self, name: str) -> bytes | None:
+        fs, root = self.open()
+        try:
+            return bytes(fs.cat_file(f"{root}/{name}"))
+        except FileNotFoundError:
+            return None
+
+    def read_into(self, name: str, offset: int, out: np.ndarray) -> None:
+        fs, root = self.open()
+        try:
+            data = fs.cat_file(f"{root}/{name}", start=offset, end=offset + out.nbytes)
+        except OSError as error:
+            if isinstance(error, FileNotFoundError) or fs.size(f"{root}/{name}") <= offset:
+                raise self._damaged(name) from None
+            raise
+        if len(data) != out.nbytes:
+            raise self._damaged(name)
+        out.reshape(-1).view(np.uint8)[:] = np.frombuffer(data, np.uint8)
+
+    def write(self, name: str, buffers: Iterable[Buffer], via: Place | None = None) -> None:
+        fs, root = self.open()
+        content = bytearray()
+        for buffer in buffers:
+            content += _as_bytes(buffer)
+        fs.pipe_file(f"{root}/{name}", bytes(content))
+
+    def create(self, name: str, content: bytes) -> None:
+        fs, root = self.open()
+        fs.pipe_file(f"{root}/{name}", content, mode="create")
+
+    def remove(self) -> None:
+        fs, root = self.open()
+        # Removing by name, not by pattern, keeps brackets in a user's path from acting as wildcards.
+        for path in fs.find(root):
+            with contextlib.suppress(FileNotFoundError):
+                fs.rm_file(path)
+
+    def disk(self) -> tuple[int, int] | None:
+        return None
+
+
+_STAMPS = ("ETag", "etag", "generation", "LastModified", "last_modified", "updated", "mtime", "created")
+
+
+def _size_and_stamp(stat: os.stat_result) -> tuple[int, str]:
+    # Copying tools can restore the modification time, but not the change time.
+    return stat.st_size, f"{stat.st_mtime_ns} {stat.st_ctime_ns}"
+
+
+def _as_bytes(buffer: Buffer) -> bytes | memoryview:
+    return (
+        buffer if isinstance(buffer, bytes) else np.ascontiguousarray(buffer).reshape(-1).view(np.uint8).data
+    )

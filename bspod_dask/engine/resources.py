@@ -1,0 +1,112 @@
+"""How much memory and how many threads a job has: on this machine, or on the active cluster."""
+
+import contextlib
+import os
+import socket
+import sys
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import dask
+import psutil
+from dask.system import cpu_count
+
+from bspod_dask.engine.planner import Resources
+from bspod_dask.errors import ResourceError
+
+# Of free memory, leave some to the page cache and to other programs.
+FREE_SHARE = 0.7
+# Dask's workers warn at 70% of their limit and stop taking tasks at 80%.
+WORKER_SHARE = 0.68
+
+
+def active_client() -> Any:
+    """The current `distributed.Client`, unless Dask has been told to use a local scheduler."""
+    distributed = sys.modules.get("distributed")
+    if distributed is None or dask.config.get("scheduler", None) in (*_SERIAL, "threads", "threading"):
+        return None
+    try:
+        return distributed.get_client()
+    except ValueError:
+        return None
+
+
+_SERIAL = ("sync", "synchronous", "single-threaded")
+
+
+def local_threads() -> int:
+    if dask.config.get("scheduler", None) in _SERIAL:
+        return 1
+    return int(
+        dask.config.get("num_workers", None) or min(cpu_count(), _slurm("CPUS_PER_TASK") or sys.maxsize)
+    )
+
+
+def find_resources(max_memory: int | None, client: Any, *, wait: bool = True) -> Resources:
+    """With `wait`, a cluster that has no workers yet is given a task, which also wakes an adaptive one."""
+    here = int(FREE_SHARE * free_memory()) if max_memory is None else max_memory
+    if client is None:
+        return Resources(here, here, local_threads())
+    if not client.nthreads():
+        if not wait:
+            return Resources(here, here, 1, 1, cluster=True)
+        client.submit(os.getpid, pure=False).result()
+    reports = [r for r in client.run(_report, on_error="return").values() if isinstance(r, tuple)]
+    if not reports:
+        raise ResourceError(
+            "No worker could run bspod_dask. Install the same version on the workers as on the client."
+        )
+    threads: Counter[Any] = Counter()
+    for process, n, _ in reports:
+        threads[process] += n
+    on_host = Counter(host for host, _ in threads)
+    rooms = [limit if limit is not None else free // on_host[host] for (host, _), _, (limit, free) in reports]
+    hard = [limit for _, _, (limit, _) in reports if limit is not None]
+    memory = min(rooms) if max_memory is None else min([max_memory, *hard])
+    if (socket.gethostname(), os.getpid()) in threads:
+        # Workers inside this process share its budget with what the client holds.
+        memory, here = memory // 2, here // 2
+    return Resources(max(memory, 1), here, max(threads.values()), len(threads), cluster=True)
+
+
+def _report(dask_worker: Any) -> tuple[tuple[str, int], int, tuple[int | None, int]]:
+    import bspod_dask.engine.stages  # noqa: F401  (what tasks import counts as already resident)
+
+    limit = dask_worker.memory_manager.memory_limit
+    room = int(WORKER_SHARE * limit) - psutil.Process().memory_info().rss if limit else None
+    process = (socket.gethostname(), os.getpid())
+    return process, dask_worker.state.nthreads, (room, int(FREE_SHARE * free_memory()))
+
+
+def free_memory() -> int:
+    """Bytes that this process can still take: the least of the machine's, its cgroups' and SLURM's."""
+    rooms = [psutil.virtual_memory().available, *cgroup_room()]
+    cpus = _slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE") or 1
+    if megabytes := _slurm("MEM_PER_NODE") or _slurm("MEM_PER_CPU") * cpus:
+        rooms.append(megabytes * 2**20 - psutil.Process().memory_info().rss)
+    return max(min(rooms), 1)
+
+
+def _slurm(name: str) -> int:
+    value = os.environ.get(f"SLURM_{name}", "")
+    return int(value) if value.isdigit() else 0
+
+
+def cgroup_room(
+    membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
+) -> list[int]:
+    """The room under each memory limit, version 1 or 2, on this process's cgroup and those above it."""
+    rooms = []
+    for line in membership.read_text().splitlines() if membership.exists() else ():
+        _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        limit, used = ("memory.limit_in_bytes", "total_rss") if controllers else ("memory.max", "anon")
+        group = Path(path.lstrip("/"))
+        for folder in (root / controllers / level for level in (group, *group.parents)):
+            # Page cache counts as usage but gives way, so only anonymous memory is taken off.
+            with contextlib.suppress(OSError, ValueError, KeyError):
+                stat = dict(row.split() for row in (folder / "memory.stat").read_text().splitlines())
+                rooms.append(int((folder / limit).read_text()) - int(stat[used]))
+    return rooms

@@ -1,0 +1,124 @@
+"""What the tasks of one stage share inside a process: a cap on how many run, and reusable memory."""
+
+import contextlib
+import functools
+import math
+import mmap
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+
+class Buffers:
+    """Hands out arrays, and the same memory again to the next task: fresh pages are slow to touch."""
+
+    def __init__(self) -> None:
+        self.blocks: list[np.ndarray] = []
+        self.used = 0
+
+    def __call__(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        size = math.prod(shape) * dtype.itemsize
+        if self.used == len(self.blocks):
+            self.blocks.append(np.empty(0, np.uint8))
+        if len(self.blocks[self.used]) < size:
+            self.blocks[self.used] = np.empty(0, np.uint8)  # let go before taking more
+            self.blocks[self.used] = _pages(size)
+        self.used += 1
+        return self.blocks[self.used - 1][:size].view(dtype).reshape(shape)
+
+
+def _pages(size: int) -> np.ndarray:
+    """Memory that goes back to the system when it is dropped, which malloc does not promise."""
+    if size < 2**20 or not hasattr(mmap, "MADV_HUGEPAGE"):
+        return np.empty(size, np.uint8)
+    block = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    with contextlib.suppress(OSError):
+        block.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(block, np.uint8)
+
+
+class Slots:
+    """At most `count` tasks at once, however many threads the process has."""
+
+    def __init__(self, count: int, blas_threads: int = 1) -> None:
+        self.free = [Buffers() for _ in range(count)]
+        self.count, self.closed = count, False
+        self.changed = threading.Condition()
+        _BLAS.enter(blas_threads)
+
+    @contextlib.contextmanager
+    def take(self) -> Iterator[Buffers | None]:
+        """Wait for a slot. Gives None once the stage has been stopped."""
+        with self.changed:
+            self.changed.wait_for(lambda: self.free or self.closed)
+            buffers = None if self.closed else self.free.pop()
+        try:
+            yield buffers
+        finally:
+            if buffers is not None:
+                buffers.used = 0
+                with self.changed:
+                    self.free.append(buffers)
+                    self.changed.notify_all()
+
+    def close(self) -> None:
+        """Turn away further tasks, wait for the running ones, and give back memory and BLAS threads."""
+        with self.changed:
+            if self.closed:
+                return
+            self.closed = True
+            self.changed.notify_all()
+            try:
+                self.changed.wait_for(lambda: len(self.free) == self.count)
+            finally:
+                for buffers in self.free:
+                    buffers.blocks.clear()
+                _BLAS.leave()
+        trim_heap()
+
+
+@functools.cache
+def _malloc_trim() -> Any:
+    import ctypes
+
+    try:
+        return ctypes.CDLL("libc.so.6").malloc_trim
+    except (OSError, AttributeError):
+        return None
+
+
+def trim_heap() -> None:
+    """Have glibc return freed memory, so that one stage's leftovers do not add to the next one's peak."""
+    if trim := _malloc_trim():
+        trim(0)
+
+
+class _BlasLimit:
+    """Holds BLAS to few threads while any stage runs, and then restores the user's setting."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+        self.limit: Any = None
+
+    @functools.cached_property
+    def controller(self) -> ThreadpoolController:
+        return ThreadpoolController().select(user_api="blas")
+
+    def enter(self, threads: int) -> None:
+        with self.lock:
+            if not self.users:
+                allowed = min((library["num_threads"] for library in self.controller.info()), default=1)
+                self.limit = self.controller.limit(limits=min(threads, allowed))
+            self.users += 1
+
+    def leave(self) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limit.restore_original_limits()
+
+
+_BLAS = _BlasLimit()

@@ -1,0 +1,111 @@
+"""Decode the chunks of an ordinary Zarr array straight into the caller's buffer.
+
+Zarr's own pipeline spends most of a millisecond on each chunk and copies it twice, which at one
+snapshot a chunk costs more than the whole decomposition. Arrays with other features (shards,
+filters, checksums, stores that are not local folders) are read through Zarr itself.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numcodecs
+import numpy as np
+import zarr
+from zarr.storage import LocalStore
+
+from bspod_dask.engine.grid import Box, Shape
+from bspod_dask.engine.place import Place
+from bspod_dask.errors import RecordError
+
+
+@dataclass(frozen=True)
+class ZarrChunks:
+    place: Place
+    chunk: Shape
+    dtype: np.dtype
+    fill: Any
+    codec: Any
+    key: Callable[[Shape], str]
+
+    @classmethod
+    def of(cls, array: Any) -> "ZarrChunks | None":
+        """A reader for `array`, if it is a Zarr array of the ordinary kind."""
+        if not isinstance(array, zarr.Array) or type(array.store) is not LocalStore:
+            return None
+        if array.shards or array.filters or len(array.compressors) > 1 or not array.dtype.isnative:
+            return None
+        metadata: dict[str, Any] = array.metadata.to_dict()
+        if metadata["zarr_format"] == 2:
+            codec = array.compressors[0] if array.compressors else None
+            if metadata["order"] != "C" or (codec and getattr(codec, "codec_id", "") not in _CODECS):
+                return None
+        else:
+            serializer, *rest = metadata["codecs"]
+            endian = serializer.get("configuration", {}).get("endian", "little")
+            if serializer["name"] != "bytes" or endian != "little" or metadata.get("storage_transformers"):
+                return None
+            if rest and rest[0]["name"] not in _CODECS:
+                return None
+            codec = numcodecs.get_codec({"id": rest[0]["name"]}) if rest else None
+        place = Place.at(array.store.root / array.path)
+        fill = 0 if array.fill_value is None else array.fill_value
+        return cls(place, array.chunks, array.dtype, fill, codec, array.metadata.encode_chunk_key)
+
+    def read_into(self, box: Box, out: np.ndarray) -> None:
+        axes = [
+            [
+                (i, slice(low - i * n, high - i * n), slice(low - s.start, high - s.start))
+                for i in range(s.start // n, (s.stop - 1) // n + 1)
+                for low, high in [(max(s.start, i * n), min(s.stop, (i + 1) * n))]
+            ]
+            for s, n in zip(box, self.chunk, strict=True)
+        ]
+        spare = None
+        for parts in itertools.product(*axes):
+            index, inside, target = zip(*parts, strict=True)
+            view = out[target]
+            if view.shape == self.chunk and view.flags.c_contiguous and view.dtype == self.dtype:
+                self._decode(index, view)
+            else:
+                spare = np.empty(self.chunk, self.dtype) if spare is None else spare
+                self._decode(index, spare)
+                view[...] = spare[inside]
+
+    def _decode(self, index: Shape, out: np.ndarray) -> None:
+        name = self.key(index)
+        data = self.place.read(name)
+        if data is None:
+            out[...] = self.fill
+            return
+        try:
+            if self.codec is None:
+                out[...] = np.frombuffer(data, self.dtype).reshape(self.chunk)
+            elif _declared_size(self.codec.codec_id, data) == out.nbytes:
+                self.codec.decode(data, out)
+            else:
+                out[...] = np.frombuffer(self.codec.decode(data), self.dtype).reshape(self.chunk)
+        except (ValueError, RuntimeError) as error:
+            raise RecordError(
+                f"The record's chunk {self.place / name} is damaged ({error}). Write or copy it again."
+            ) from None
+
+
+_CODECS = ("zstd", "blosc")
+
+
+def _declared_size(codec: str, data: bytes) -> int | None:
+    """The decoded size in a chunk's header. Decoders accept a buffer that is too large without a word."""
+    if len(data) < 16:
+        return None
+    if codec == "blosc":
+        if int.from_bytes(data[12:16], "little") != len(data):
+            raise ValueError("its length is not that in its header")
+        return int.from_bytes(data[4:8], "little")
+    # RFC 8878, 3.1.1.1: flags, an optional window byte, an optional dictionary id, the content size.
+    flags = data[4]
+    single_segment = flags >> 5 & 1
+    first = 6 - single_segment + (0, 1, 2, 4)[flags & 3]
+    length = (single_segment, 2, 4, 8)[flags >> 6]
+    return int.from_bytes(data[first : first + length], "little") + 256 * (length == 2) if length else None

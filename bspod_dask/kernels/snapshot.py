@@ -1,0 +1,205 @@
+"""The eigenproblem of one band, and its modes.
+
+A band's columns are `q_j = scale_j (a_j + i sign_j b_j)`, where `a_j` and `b_j` are stored rows.
+`scale` holds the one-sided doubling and the prefactor, so the snapshot matrix is `Q* W Q`, its
+eigenvalues are power spectral densities, and a mode is `Q theta / sqrt(lambda)`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bspod_dask.errors import RecordError
+
+# Points per product. Sums within a product have the record's precision; sums of products are double.
+PANEL = 2048
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """How stored rows make up the columns of a band."""
+
+    n_fft: int
+    dt: float
+    columns: int  # per bin
+    first_bin: int  # of the stored rows
+    is_complex: bool
+    two_sided: bool
+    real: np.dtype
+
+    @property
+    def mirrored(self) -> bool:
+        """Whether negative bins are the conjugates of stored ones."""
+        return self.two_sided and not self.is_complex
+
+    @property
+    def bin_width(self) -> float:
+        return 1 / (self.n_fft * self.dt)
+
+    def stored_bins(self, start: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The run of stored bins that each band draws on."""
+        if not self.mirrored:
+            return start, stop
+        return np.maximum(np.maximum(start, 1 - stop), 0), np.maximum(1 - start, stop)
+
+    def rows(self, start: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        low, high = self.stored_bins(start, stop)
+        return 2 * self.columns * (low - self.first_bin), 2 * self.columns * (high - self.first_bin)
+
+    def recipe(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each column: its pair of rows counted from the band's first, its sign, and its scale."""
+        k = np.arange(start, stop)
+        stored = np.abs(k) if self.mirrored else k
+        pair = ((stored - stored.min())[:, None] * self.columns + np.arange(self.columns)).ravel()
+        sign = np.where(stored == k, 1.0, -1.0)
+        doubled = (not self.two_sided) & (k > 0) & (2 * k < self.n_fft)
+        scale = np.sqrt(np.where(doubled, 2.0, 1.0) * (self.n_fft * self.dt / len(pair)))
+        return pair, sign.repeat(self.columns), scale.repeat(self.columns)
+
+
+def add_products(total: np.ndarray, z: np.ndarray, root_weights: np.ndarray | None) -> None:
+    """Add the weighted inner products of the rows of `z` (row, point) to `total`."""
+    for first in range(0, z.shape[1], PANEL):
+        part = z[:, first : first + PANEL]
+        root = None if root_weights is None else root_weights[first : first + PANEL]
+        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+            weighted = part if root is None else part * root.astype(z.dtype)
+            product = weighted @ weighted.T
+            if z.dtype == np.float32 and not 1e-24 < product.trace() < 1e36:
+                # Squares of these values leave the range of single precision.
+                weighted = part.astype(float) if root is None else part * root
+                product = weighted @ weighted.T
+        total += product
+
+
+def snapshot_matrix(products: np.ndarray, spectrum: Spectrum, start: int, stop: int) -> np.ndarray:
+    """`Q* W Q` from the inner products of the band's stored rows."""
+    pair, sign, scale = spectrum.recipe(start, stop)
+    a, b = products[0::2], products[1::2]
+    aa, ab, bb = a[:, 0::2], a[:, 1::2], b[:, 1::2]
+    if spectrum.mirrored:
+        pick = np.ix_(pair, pair)
+        aa, ab, bb = aa[pick], ab[pick] * sign, bb[pick] * np.outer(sign, sign)
+    matrix = np.empty(aa.shape, complex)
+    np.add(aa, bb, out=matrix.real)
+    np.subtract(ab, ab.T, out=matrix.imag)
+    matrix *= np.outer(scale, scale)
+    return matrix
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Solves bands. Each method returns all eigenvalues, descending, and `theta` (mode, column).
+
+    Modes beyond the numerical rank have eigenvalue 0 and NaN coefficients.
+    """
+
+    spectrum: Spectrum
+    n_modes: int
+    total_power: float  # weighted, of everything transformed: it sets the FFT's rounding noise
+
+    def by_snapshots(self, matrix: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """From the snapshot matrix."""
+        values, vectors = self._eigen(matrix, start, stop)
+        return values, self._finish(vectors.T, start, stop)
+
+    def by_points(
+        self,
+        read: Callable[[int, int], np.ndarray],
+        root_weights: np.ndarray,
+        start: int,
+        stop: int,
+        step: int,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From the cross-spectral matrix, the smaller problem when there are fewer points than columns.
+
+        `read(first_row, stop_row)` gives stored rows at all points; `step` bins are taken at a time.
+        """
+        spectrum = self.spectrum
+
+        def columns(low: int) -> np.ndarray:
+            high = min(low + step, stop)
+            first, last = spectrum.rows(np.array(low), np.array(high))
+            z = read(int(first), int(last))
+            pair, sign, scale = spectrum.recipe(low, high)
+            q = z[0::2][pair] + 1j * sign[:, None] * z[1::2][pair]
+            q *= scale[:, None] * np.sqrt((high - low) / (stop - start))
+            q *= root_weights
+            return q
+
+        pieces = range(start, stop, step)
+        cross = np.zeros((len(root_weights),) * 2, complex)
+        for low in pieces:
+            q = columns(low)
+            cross += q.T @ q.conj()
+        values, vectors = self._eigen(cross, start, stop)
+        vectors = vectors / np.sqrt(values[: vectors.shape[1]])
+        theta = np.concatenate([(q if len(pieces) == 1 else columns(low)).conj() @ vectors for low in pieces])
+        return np.pad(values, (0, len(theta) - len(values))), self._finish(theta.T, start, stop)
+
+    def _eigen(self, matrix: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """All eigenvalues, with rounding noise set to 0, and the leading vectors within the rank."""
+        if not np.isfinite(matrix).all():
+            raise RecordError(
+                "The Fourier coefficients are not finite: the values overflow, or a stored transform is "
+                "damaged. Rescale the record, pass precision='double', or transform it again."
+            )
+        values, vectors = np.linalg.eigh(matrix)
+        values, vectors = values[::-1].copy(), vectors[:, ::-1]
+        values[values <= self._noise(values, stop - start)] = 0.0
+        return values, vectors[:, : min(self.n_modes, np.count_nonzero(values))]
+
+    def _noise(self, values: np.ndarray, n_bins: int) -> float:
+        """The largest eigenvalue that rounding alone could give."""
+        single = self.spectrum.real == np.float32
+        eps = float(np.finfo(self.spectrum.real).eps)
+        of_products = (4 if single else max(16, len(values))) * eps * max(values[0], 0.0)
+        # The FFT's error is partly spread over all bins and, for periodic signals, partly in spurs.
+        # Double precision can afford to treat the rounding of the record's own phases likewise.
+        spread = 0.25 + 16 * n_bins / self.spectrum.n_fft
+        of_transform = self.total_power * (eps if single else 1000 * eps) ** 2 * spread
+        return max(of_products, of_transform / (n_bins * self.spectrum.bin_width))
+
+    def _finish(self, found: np.ndarray, start: int, stop: int) -> np.ndarray:
+        """Make each mode's largest coefficient real and positive, and pad to `n_modes`."""
+        size = np.abs(found)
+        if self.spectrum.mirrored and start < 0 < stop:
+            # Bins k and -k can tie exactly; rounding must not choose between them.
+            size[:, -start * self.spectrum.columns :] *= 1.001
+        at = np.arange(len(found)), size.argmax(axis=1)
+        largest = found[at]
+        theta = np.full((self.n_modes, found.shape[1]), np.nan, complex)
+        np.multiply(found, (largest.conj() / np.abs(largest))[:, None], out=theta[: len(found)])
+        theta[at] = np.abs(largest)
+        return theta
+
+
+def mode_matrix(
+    spectrum: Spectrum, start: int, stop: int, theta: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """The real matrix that takes a band's rows to the real, then the imaginary, parts of its modes."""
+    pair, sign, scale = spectrum.recipe(start, stop)
+    rank = np.count_nonzero(values)
+    of_a = theta[:rank, : len(pair)] * scale / np.sqrt(values[:rank, None])
+    matrix = np.zeros((2, rank, pair.max() + 1, 2), spectrum.real)
+    # A mirrored band uses each stored pair up to twice, once with each sign.
+    for side in (1.0, -1.0) if spectrum.mirrored else (1.0,):
+        these = sign == side if spectrum.mirrored else slice(None)
+        at = pair[these] if spectrum.mirrored else slice(None)
+        real, imag = of_a.real[:, these], of_a.imag[:, these]
+        matrix[0, :, :, 0][:, at] += real
+        matrix[0, :, :, 1][:, at] -= side * imag
+        matrix[1, :, :, 0][:, at] += imag
+        matrix[1, :, :, 1][:, at] += side * real
+    return matrix.reshape(2 * rank, 2 * matrix.shape[2])
+
+
+def project(matrix: np.ndarray, z: np.ndarray, out: np.ndarray) -> None:
+    """Write the modes at the points of `z` to `out` (mode, point); NaN beyond the rank."""
+    rank = len(matrix) // 2
+    for first in range(0, z.shape[1], 4 * PANEL):
+        part = slice(first, first + 4 * PANEL)
+        parts = matrix @ z[:, part]
+        out.real[:rank, part], out.imag[:rank, part] = parts[:rank], parts[rank:]
+    out[rank:] = complex(np.nan, np.nan)

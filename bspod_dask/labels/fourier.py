@@ -1,0 +1,79 @@
+"""The result of `fourier_transform`: labelled on the way out, and taken apart again for `bspod`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bspod_dask.engine.chunk_files import ChunkFiles
+from bspod_dask.engine.notes import Arrays
+from bspod_dask.engine.source import Source
+from bspod_dask.errors import RecordError
+from bspod_dask.kernels.bands import bin_range
+from bspod_dask.labels.record import Labels, as_field
+from bspod_dask.labels.result import dataset, point_variables
+
+AXES = ("frequency", "column", "part")
+
+
+def is_fourier(record: Any) -> bool:
+    return isinstance(record, xr.Dataset) and record.attrs.get("method") == "fourier" and "fourier" in record
+
+
+def label_fourier(rows: np.ndarray, stats: Arrays, labels: Labels, attrs: dict[str, Any]) -> xr.Dataset:
+    frequency = _frequencies(labels.attrs)
+    about = {"long_name": "DFT divided by its length; part 0 is real and part 1 imaginary"}
+    variables = {
+        "fourier": ((*AXES, *labels.dims), rows.reshape(len(frequency), -1, 2, *labels.shape), about),
+        "power": (labels.dims, stats["power"], {"long_name": "mean square of what was transformed"}),
+        **point_variables(stats, labels, attrs["missing"]),
+    }
+    units = {"units": labels.frequency_units} if labels.frequency_units else {}
+    return dataset(variables, {"frequency": ("frequency", frequency, units)}, labels, attrs)
+
+
+def _frequencies(attrs: dict[Any, Any]) -> np.ndarray:
+    bins = bin_range(int(attrs["n_t"]), bool(attrs["record_is_complex"]))
+    return np.arange(bins.start, bins.stop) / (attrs["n_t"] * attrs["dt"])
+
+
+@dataclass(frozen=True, eq=False)
+class Fourier:
+    source: Source
+    files: ChunkFiles | None  # if it is a stored transform just as it was opened
+    stats: Arrays
+    labels: Labels
+
+
+def unlabel_fourier(fourier: xr.Dataset, stored: ChunkFiles | None) -> Fourier:
+    values, attrs = fourier["fourier"], fourier.attrs
+    expected = _frequencies(attrs)
+    lead = (len(expected), attrs["n_runs"], 2)
+    whole = tuple(values.sizes.get(axis) for axis in AXES) == lead and {"mean", "power"} <= set(fourier)
+    if not whole or not np.allclose(fourier["frequency"], expected, rtol=1e-12, atol=0):
+        raise RecordError(
+            "The transform has lost or changed bins, runs or variables. Pass it whole, and choose frequencies "
+            "with f_range=. Selecting points is fine."
+        )
+    dims = tuple(str(dim) for dim in values.dims if dim not in AXES)
+    shape = tuple(values.sizes[dim] for dim in dims)
+    if not values.size:
+        raise RecordError("The transform is empty. Check how it was selected.")
+    run_dim = attrs.get("run_dim")
+    mean = fourier["run_mean"].transpose(run_dim, *dims).values if run_dim else fourier["mean"].values[None]
+    stats = {"mean": mean.copy(), "power": fourier["power"].values}
+    if "filled" in fourier:
+        stats["filled"] = fourier["filled"].values.copy()
+    coords = fourier.coords.to_dataset().drop_vars("frequency")
+    about = {name: value for name, value in attrs.items() if name.startswith(("time_", "record_"))}
+    about |= {
+        "n_t": int(attrs["n_t"]),
+        "dt": float(attrs["dt"]),
+        "n_runs": int(attrs["n_runs"]),
+        "run_dim": run_dim,
+    }
+    source = Source((as_field(values, (*AXES, *dims)),), (*lead, *shape), values.dtype)
+    return Fourier(
+        source, stored, stats, Labels(dims, shape, coords, about, fourier["frequency"].attrs.get("units", ""))
+    )

@@ -1,0 +1,97 @@
+"""Put labels on what the engine computed."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bspod_dask.engine.notes import Arrays
+from bspod_dask.engine.spectra import Spectra
+from bspod_dask.kernels.attribution import attribute
+from bspod_dask.kernels.snapshot import Spectrum
+from bspod_dask.labels.record import Labels
+from bspod_dask.version import FORMAT_VERSION, __version__
+
+
+def dataset(
+    variables: dict[str, Any], coords: dict[str, Any], labels: Labels, attrs: dict[str, Any]
+) -> xr.Dataset:
+    """A Dataset with the record's coordinates, and attributes that Zarr and NetCDF both accept."""
+    attrs = {**attrs, **labels.attrs, "format_version": FORMAT_VERSION, "bspod_dask_version": __version__}
+    attrs = {
+        name: int(value) if isinstance(value, bool) else value
+        for name, value in attrs.items()
+        if value is not None
+    }
+    carried = labels.coords.copy(deep=True).drop_encoding()
+    if labels.lazy_bytes:
+        carried.load(scheduler="synchronous" if labels.lazy_bytes < 2**24 else None)
+    return xr.Dataset(variables, coords, attrs).assign_coords(carried.coords)
+
+
+def point_variables(stats: Arrays, labels: Labels, missing: str) -> dict[str, Any]:
+    """The mean that was removed, and how much of each series was filled in."""
+    mean, run_dim = stats["mean"], labels.attrs.get("run_dim")
+    about = _about("time mean that was removed", labels.attrs.get("record_units"))
+    variables = {"mean": (labels.dims, mean.mean(axis=0) if run_dim else mean[0], about)}
+    if run_dim:
+        variables["run_mean"] = ((run_dim, *labels.dims), mean, about)
+    if missing != "raise":
+        variables["filled"] = (labels.dims, stats["filled"], _about("share of the series that was filled in"))
+    return variables
+
+
+def label_result(
+    spectra: Spectra,
+    modes: np.ndarray | None,
+    stats: Arrays,
+    weights: np.ndarray,
+    spectrum: Spectrum,
+    labels: Labels,
+    attrs: dict[str, Any],
+) -> xr.Dataset:
+    bands, duration, hz = spectra.bands, spectrum.n_fft * spectrum.dt, labels.frequency_units
+    centre = (bands.start + bands.stop - 1) / 2 / duration
+    bins = np.add.outer(bands.start.astype(float), np.arange(spectra.theta.shape[2]) // spectrum.columns)
+    bins[bins >= bands.stop[:, None]] = np.nan
+    bins /= duration
+    if attrs["method"] == "welch":
+        frequency = np.where(spectra.leading > 0, centre[:, None], np.nan)
+        tonal = np.zeros(frequency.shape, bool)
+    else:
+        frequency, tonal = attribute(
+            spectra.theta,
+            bins,
+            spectra.leading,
+            attrs["ell"],
+            bin_width=spectrum.bin_width,
+            two_sided=spectrum.two_sided,
+            n_runs=spectrum.columns,
+            window_correlation=np.asarray(attrs["window_correlation"]),
+        )
+    coords = {
+        "band": ("band", centre, _about("frequency", hz)),
+        "mode": ("mode", np.arange(spectra.n_modes)),
+        "f_low": ("band", bands.start / duration, _about("frequency of the first bin", hz)),
+        "f_high": ("band", (bands.stop - 1) / duration, _about("frequency of the last bin", hz)),
+        "n_f": ("band", bands.size, _about("Fourier bins in the band")),
+        "bandwidth": ("band", bands.size / duration, _about("width of the band", hz)),
+        "spacing": ("band", bands.own_bins() / duration, _about("width to integrate with", hz)),
+        "bin_frequency": (("band", "bin"), bins, _about("frequency of the bin", hz)),
+    }
+    variables = {
+        "eigenvalue": (("band", "mode"), spectra.leading, _about("power spectral density")),
+        "frequency": (("band", "mode"), frequency, _about("attributed frequency", hz)),
+        "tonal": (("band", "mode"), tonal, _about("whether the mode is a tone")),
+        "coefficients": (("band", "mode", "bin"), spectra.theta, _about("expansion coefficients")),
+        "all_eigenvalues": (("band", "order"), spectra.values, _about("power spectral density")),
+        **point_variables(stats, labels, attrs["missing"]),
+        "weights": (labels.dims, weights.copy(), _about("weights of the inner product")),
+    }
+    if modes is not None:
+        variables["modes"] = (("band", "mode", *labels.dims), modes, _about("mode shape"))
+    return dataset(variables, coords, labels, attrs)
+
+
+def _about(long_name: str, units: str | None = None) -> dict[str, str]:
+    return {"long_name": long_name} | ({"units": units} if units else {})
