@@ -1,6 +1,7 @@
 """Paths and URLs: making them absolute, showing them safely, and naming them in errors."""
 
 import hashlib
+import math
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -9,6 +10,8 @@ from importlib import import_module
 from typing import Any
 
 from bspod_dask.errors import BspodError, OptionError, RecordError
+
+_DEFLATE_RATIO = 1032
 
 
 def is_url(path: str) -> bool:
@@ -67,3 +70,12 @@ def import_extra(module: str, extra: str, path: str) -> Any:
         raise RecordError(
             f'Reading {path} needs {module}. Install it with: pip install "bspod-dask[{extra}]"'
         ) from error
+
+
+def require_plausible(sizes: Iterable[int], path: str) -> None:
+    """Refuse a header whose `sizes` multiply to more values than even a compressed file could hold."""
+    count = math.prod(sizes)
+    if count > max(10**6, _DEFLATE_RATIO * os.path.getsize(path)):
+        raise RecordError(
+            f"{path} declares {count} values, far more than the file can hold. Export it again."
+        )

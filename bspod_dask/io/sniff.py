@@ -7,7 +7,7 @@ from bspod_dask.io.paths import is_url, reading
 ARRAY_FORMATS = frozenset({"zarr", "hdf5", "netcdf3", "mat5", "mat73", "npy"})
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_UTF16_MARKS = (b"\xff\xfe", b"\xfe\xff")
+UTF16_MARKS = (b"\xff\xfe", b"\xfe\xff")
 
 
 def sniff(path: str) -> str | None:
@@ -34,7 +34,7 @@ def sniff(path: str) -> str | None:
     suffix = os.path.splitext(path)[1].lower()
     if suffix in (".vc7", ".foam"):
         return "vc7" if suffix == ".vc7" else "foam"
-    if head.startswith(_UTF16_MARKS) or utf16_without_mark(head):
+    if head.startswith(UTF16_MARKS) or utf16_without_mark(head):
         head = head.replace(b"\x00", b"")
     if b"\x00" in head or not head.strip():
         return None

@@ -1,0 +1,66 @@
+"""The order of a series of files, from the numbers in their names."""
+
+import itertools
+import os
+import re
+from collections.abc import Sequence
+from decimal import Decimal
+
+from bspod_dask.errors import RecordError
+
+_DECIMAL = re.compile(r"(?:(?<![^/\\=_])-)?\d+(?:\.\d+)?(?:e[-+]\d{1,3}(?!\d))?", re.I | re.A)
+_WHOLE = re.compile(r"\d+", re.A)
+
+
+def pattern(name: str) -> str:
+    """`name` with a star for each number, which is the same for all files of a series."""
+    return _DECIMAL.sub("*", name.lower())
+
+
+def as_number(name: str) -> float | None:
+    """The value of a name that is only a number, as that of a time folder is."""
+    return float(name) if _DECIMAL.fullmatch(name) else None
+
+
+def in_order(paths: Sequence[str], *, check: bool) -> list[str]:
+    """`paths`, which share a pattern, sorted by their numbers. With `check`, a hole is an error."""
+    if len(paths) < 2:
+        return list(paths)
+    start = len(
+        os.path.commonprefix([os.path.dirname(path) + os.sep for path in paths]).rpartition(os.sep)[0]
+    )
+    attempts = []
+    # In "case2.10" the dot may be a decimal point or not. The reading that leaves no hole is the right one.
+    for number in (_DECIMAL, _WHOLE):
+        keyed = sorted((tuple(map(Decimal, number.findall(path[start:]))), path) for path in paths)
+        ordered = [path for _, path in keyed]
+        if len({len(key) for key, _ in keyed}) > 1 and attempts:
+            break
+        columns = [column for column in zip(*(key for key, _ in keyed), strict=False) if len(set(column)) > 1]
+        faults = [_fault(column, ordered) for column in columns] or [_fault([Decimal(0)] * 2, ordered)]
+        if None in faults:
+            return ordered
+        attempts.append((ordered, faults[-1]))
+    ordered, fault = attempts[0]
+    if check:
+        raise RecordError(
+            f"{fault} Restore or remove files, choose one series with a pattern, or pass "
+            'holes="ignore" (--holes ignore) if they are evenly spaced in time as they are.'
+        )
+    return ordered
+
+
+def _fault(numbers: Sequence[Decimal], paths: Sequence[str]) -> str | None:
+    steps = [after - before for before, after in itertools.pairwise(numbers)]
+    for index, step in enumerate(steps):
+        if step <= 0:
+            return f"The numbering repeats or starts again between {paths[index]} and {paths[index + 1]}."
+    usual = sorted(steps)[(len(steps) - 1) // 2]
+    # Times in names are rounded: 33, 67, 100.
+    last_digit = Decimal(10) ** min(int(number.as_tuple().exponent) for number in numbers)
+    slack = max(usual / 20 if last_digit < 1 else 0, last_digit if usual >= 4 * last_digit else 0)
+    for index, step in enumerate(steps):
+        if abs(step - usual) > slack:
+            what = f"number {numbers[index] + usual} is missing" if step > usual else "the step is shorter"
+            return f"There is a hole in the numbering: {what} between {paths[index]} and {paths[index + 1]}."
+    return None

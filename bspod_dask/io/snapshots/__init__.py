@@ -1,0 +1,1 @@
+"""Series in which each file lists the points of one snapshot."""

@@ -1,0 +1,156 @@
+"""A lazy record from a series of snapshots, in which one task parses a few files for all fields."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from bspod_dask.errors import RecordError
+from bspod_dask.io.arrays.sources import CHUNK_BYTES
+from bspod_dask.io.assemble import Times, assemble
+from bspod_dask.io.names import listing, match_variables
+from bspod_dask.io.options import ReadOptions
+from bspod_dask.io.paths import token
+from bspod_dask.io.snapshots.grid import Grid, find_grid
+from bspod_dask.io.snapshots.snapshot import Snapshot, Stamp
+
+Read = Callable[[Any, ReadOptions], Snapshot]
+ReadStamp = Callable[[Any, ReadOptions], Stamp | None]
+
+# Small snapshots still make enough tasks to share out.
+_MOST_PER_TASK = 64
+
+
+@dataclass(frozen=True)
+class _Parser:
+    """Reads snapshots as the first was read. `homes` has the fields to take from each file of a snapshot."""
+
+    read: Read
+    options: ReadOptions
+    grid: Grid
+    homes: dict[int, list[str]]
+    fields: list[str]
+    units: dict[str, str]
+    dtype: np.dtype
+
+    def fill(self, out: np.ndarray, files: Sequence[Any]) -> None:
+        for home, names in self.homes.items():
+            path = str(files[home])
+            snapshot = self.read(files[home], self.options)
+            order = self.grid.order_of(snapshot.positions, path)
+            for name in (*names, *snapshot.positions):
+                unit, wanted = snapshot.units.get(name, ""), self.units.get(name, "")
+                if name not in snapshot.columns and name not in snapshot.positions:
+                    raise RecordError(f"{path} has no {name!r}, unlike {self.grid.path}. Export it again.")
+                if unit.lower() != wanted.lower():
+                    raise RecordError(
+                        f"{path} has {name!r} in {unit!r}, but {self.grid.path} has it in {wanted!r}. "
+                        "Export every snapshot in the same units."
+                    )
+            for name in names:
+                values = snapshot.columns[name]
+                out[self.fields.index(name)] = values if order is None else values[order]
+
+
+def _parse(snapshots: np.ndarray, parser: _Parser) -> np.ndarray:
+    block = np.empty((len(parser.fields), len(snapshots), math.prod(parser.grid.shape)), parser.dtype)
+    for index, files in enumerate(snapshots):
+        parser.fill(block[:, index], files)
+    return block.reshape(*block.shape[:2], *parser.grid.shape)
+
+
+def open_series(
+    snapshots: Sequence[tuple[Any, ...]],
+    read: Read,
+    times: Times | None,
+    options: ReadOptions,
+    paths: Sequence[str] | None = None,
+) -> xr.Dataset:
+    """The record in `snapshots`, each of which is the files that `read` takes its fields from.
+
+    `paths` are the files that hold the values, if `snapshots` does not list them itself.
+    """
+    firsts = [read(file, options) for file in snapshots[0]]
+    parser = _plan(firsts, [str(file) for file in snapshots[0]], read, options)
+    for name in firsts[0].unread_flags:
+        warnings.warn(
+            f"The column {name!r} of {snapshots[0][0]} is not applied, because its codes are not known. To "
+            'apply it, call it "mask" (0 is good) or "isvalid" (0 is bad) with columns=.',
+            stacklevel=4,
+        )
+    paths = paths or [files[home] for files in snapshots for home in parser.homes]
+    key = token(paths, options, len(snapshots))
+    size = len(parser.fields) * math.prod(parser.grid.shape) * parser.dtype.itemsize
+    per_task = min(max(1, CHUNK_BYTES // size), _MOST_PER_TASK)
+    files = da.from_array(np.fromiter(snapshots, object, len(snapshots)), per_task, f"files-{key}")
+    space = range(2, 2 + len(parser.grid.shape))
+    block = da.blockwise(
+        _parse,
+        (0, 1, *space),
+        files,
+        (1,),
+        dask.delayed(parser, name=f"parser-{key}", traverse=False),
+        None,
+        new_axes={0: len(parser.fields), **dict(zip(space, parser.grid.shape, strict=True))},
+        name=f"parse-{key}",
+        meta=np.empty((0,) * (2 + len(space)), parser.dtype),
+    )
+    fields = {
+        name: xr.Variable(("time", *parser.grid.dims), block[index], {"units": unit} if unit else {})
+        for index, name in enumerate(parser.fields)
+        for unit in [parser.units.get(name)]
+    }
+    others = [name for first in firsts for name in first.columns if name not in fields]
+    return assemble(fields, parser.grid.coords, times, paths, options, firsts[0].label, others)
+
+
+def stamped_times(paths: Sequence[str], stamp: ReadStamp, options: ReadOptions) -> Times | None:
+    """The times that the files state. With `dt`, only their unit matters."""
+    first = stamp(paths[0], options)
+    if first is None:
+        return None
+    attrs = {"units": first.unit} if first.unit else {}
+    values = [first.value]
+    for path in paths[1:] if options.dt is None else ():
+        found = stamp(path, options)
+        if found is None:
+            return Times(xr.Variable("time", values, attrs), "", lacking=path)
+        values.append(found.value)
+    # Programs write one time in every file when they do not know it.
+    is_unknown = len(values) > 1 and len(set(values)) == 1
+    return None if is_unknown else Times(xr.Variable("time", values, attrs), "the files' time stamps")
+
+
+def _plan(firsts: list[Snapshot], paths: list[str], read: Read, options: ReadOptions) -> _Parser:
+    names = [name for first in firsts for name in first.columns]
+    fields = [name for first in firsts for name in first.defaults]
+    if options.variables:
+        fields = match_variables(options.variables, dict.fromkeys(names), paths[0])
+    if not fields:
+        raise RecordError(
+            f"{paths[0]} has no field to decompose."
+            + f" Choose variables= from {listing(names)}." * bool(names)
+        )
+    homes = {index: [name for name in fields if name in first.columns] for index, first in enumerate(firsts)}
+    homes = {index: own for index, own in homes.items() if own}
+    if any(names.count(name) > 1 for name in fields):
+        raise RecordError(
+            f"Several files of one snapshot hold the same field: {listing(paths[index] for index in homes)}. "
+            "Choose one surface with a pattern, such as 'surfaces/*/*_plane.raw'."
+        )
+    lead = next(iter(homes))
+    grid = find_grid(firsts[lead].positions, firsts[lead].units, firsts[lead].shape, paths[lead])
+    for index in homes:
+        grid.order_of(firsts[index].positions, paths[index])
+    units = {name: unit for index in homes for name, unit in firsts[index].units.items()}
+    dtype = np.result_type(
+        np.float32, *(firsts[index].columns[name] for index in homes for name in homes[index])
+    )
+    options = replace(options, columns=options.columns or firsts[lead].titles, storage_options=None)
+    return _Parser(read, options, grid, homes, fields, units, dtype)

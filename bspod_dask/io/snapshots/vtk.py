@@ -1,0 +1,183 @@
+"""VTK files, ParaView collections and OpenFOAM cases, through pyvista."""
+
+import os
+import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from bspod_dask.errors import RecordError
+from bspod_dask.io.names import POSITIONS, canonical, component_names, default_fields
+from bspod_dask.io.options import ReadOptions
+from bspod_dask.io.paths import import_extra, reading, require_plausible
+from bspod_dask.io.snapshots.snapshot import Snapshot, Stamp
+from bspod_dask.io.text.dialects import FOAM_UNITS
+
+_XML_TYPES = ("UnstructuredGrid", "PolyData", "ImageData", "RectilinearGrid", "StructuredGrid")
+_COUNTS = rb'(?:NumberOf(?:Points|Cells)="\s*|\n(?:POINTS|POINT_DATA|CELL_DATA|DIMENSIONS) )([\d ]+)'
+# VTK reports errors through one window for the whole process.
+_LOCK = threading.Lock()
+
+
+@dataclass(frozen=True)
+class CaseTime:
+    """One time of an OpenFOAM case."""
+
+    case: str
+    time: float
+    decomposed: bool
+
+    def __str__(self) -> str:
+        return f"{self.case} at time {self.time:g}"
+
+
+def read(path: str, options: ReadOptions) -> Snapshot:
+    """The values at the points, or at the centres of the cells if those hold the fields."""
+    # FEniCS numbers its arrays, and names the file after the field.
+    stem = re.sub(r"[\d_.-]*$", "", os.path.splitext(os.path.basename(path))[0])
+    return _snapshot(_mesh(path), "VTK", stem or "f", {}, options)
+
+
+def stamp(path: str, options: ReadOptions) -> Stamp | None:
+    """The time in the file's field data."""
+    data = _mesh(path).field_data
+    name = next((name for name in data if name.lower() in ("timevalue", "time")), None)
+    return None if name is None else Stamp(float(str(data[name].ravel()[0])), "")
+
+
+def collection(path: str) -> tuple[list[str], list[float]]:
+    """The files that a .pvd file lists, and their times."""
+    with reading(path):
+        listed = ElementTree.parse(path).getroot().iter("DataSet")
+        steps = sorted(
+            (float(item.attrib["timestep"]), item.attrib["file"].replace("\\", "/")) for item in listed
+        )
+    times = [time for time, _ in steps]
+    files = [os.path.normpath(os.path.join(os.path.dirname(path), name)) for _, name in steps]
+    if missing := [file for file in files if not os.path.isfile(file)]:
+        raise RecordError(
+            f"{path} lists {len(files)} files, and {len(missing)} are missing, of which the first is "
+            f"{missing[0]}. Restore them, or open the files that are there with a pattern and dt=."
+        )
+    if not files or len(set(times)) < len(times):
+        raise RecordError(
+            f"{path} must list one file for each time. Merge its parts, or open one by a pattern."
+        )
+    return files, times
+
+
+def case_times(path: str) -> tuple[list[CaseTime], list[str]]:
+    """The times of an OpenFOAM case, and the folders that hold their values."""
+    case = path if os.path.isdir(path) else os.path.dirname(path)
+    folders = {}
+    for decomposed in (False, True):
+        pattern = r"processor\d+" if decomposed else r"[-+]?[\d.]+(e[-+]?\d+)?|constant"
+        folders[decomposed] = [
+            os.path.join(case, n) for n in sorted(os.listdir(case)) if re.fullmatch(pattern, n)
+        ]
+    found = {}
+    for decomposed in (False, True) if folders[True] else (False,):
+        with _caught(path) as pyvista:
+            found[decomposed] = list(_case_reader(pyvista, case, decomposed).time_values)
+    decomposed = max(found, key=lambda key: len(found[key]))
+    # Time 0 holds initial conditions, which lack the fields that the solver adds.
+    times = [time for time in found[decomposed] if time != 0]
+    if not times:
+        raise RecordError(
+            f"The OpenFOAM case {case} has no written times. Run it, or open its postProcessing."
+        )
+    return [CaseTime(case, time, decomposed) for time in times], folders[decomposed]
+
+
+def read_case(at: CaseTime, options: ReadOptions) -> Snapshot:
+    """The values in the cells of the internal mesh."""
+    with _caught(str(at)) as pyvista:
+        reader = _case_reader(pyvista, at.case, at.decomposed)
+        reader.cell_to_point_creation = False
+        reader.disable_all_patch_arrays()
+        reader.enable_patch_array("internalMesh")
+        reader.set_active_time_value(at.time)
+        mesh = reader.read()["internalMesh"]
+    return _snapshot(mesh, "OpenFOAM case", "f", FOAM_UNITS, options)
+
+
+def _case_reader(pyvista: Any, case: str, decomposed: bool) -> Any:
+    reader = pyvista.POpenFOAMReader(os.path.join(case, "system", "controlDict"))
+    reader.case_type = "decomposed" if decomposed else "reconstructed"
+    reader.reader.UpdateInformation()
+    return reader
+
+
+@contextmanager
+def _caught(path: str) -> Iterator[Any]:
+    """Give pyvista, and raise what VTK would only print before returning part of the data."""
+    pyvista = import_extra("pyvista", "vtk", path)
+    with reading(path), _LOCK, pyvista.VtkErrorCatcher(send_to_logging=False) as catcher:
+        yield pyvista
+    faults = [event for event in catcher.events if event.kind == "ERROR" or "rror" in event.alert]
+    if faults:
+        raise RecordError(
+            f"Cannot read {path}: {faults[0].alert} It is truncated or damaged: export it again."
+        )
+
+
+def _mesh(path: str) -> Any:
+    with reading(path), open(path, "rb") as file:
+        head = file.read(8192)
+    for sizes in re.findall(_COUNTS, head):
+        require_plausible(map(int, sizes.split()), path)
+    if extent := re.search(rb'WholeExtent="([-\d ]+)"', head):
+        ends = list(map(int, extent[1].split()))
+        is_split = b"<Piece" in head and b"Source=" in head
+        require_plausible(
+            [] if is_split else [b - a + 1 for a, b in zip(ends[::2], ends[1::2], strict=False)], path
+        )
+    # The reader follows from the content: left to the suffix, pyvista would even unpickle a file.
+    kind = re.search(rb'<VTKFile[^>]*\stype="(\w+)"', head)
+    name = f"XML{kind[1].decode()}Reader" if kind else "VTKDataSetReader"
+    with _caught(path) as pyvista:
+        if (kind and not kind[1].decode().endswith(_XML_TYPES)) or not hasattr(pyvista, name):
+            raise RecordError(f"{path} is not a single VTK mesh. Merge its blocks and save it as .vtu.")
+        mesh = getattr(pyvista, name)(path).read()
+    if mesh.n_points == 0:
+        raise RecordError(f"{path} holds no points. It is truncated or damaged: export it again.")
+    return mesh
+
+
+def _snapshot(mesh: Any, label: str, unnamed: str, units: dict[str, str], options: ReadOptions) -> Snapshot:
+    at_points, in_cells = (_columns(data, unnamed) for data in (mesh.point_data, mesh.cell_data))
+    asked = [canonical(name) for name in options.variables or ()]
+
+    def claim(columns: dict[str, np.ndarray]) -> tuple[int, bool, bool]:
+        has_asked = sum(name in columns or f"{name}_x" in columns for name in asked)
+        return has_asked, "u" in columns, bool(default_fields(columns))
+
+    use_cells = claim(in_cells) > claim(at_points)
+    columns = in_cells if use_cells else at_points
+    points = np.asarray(mesh.cell_centers().points if use_cells else mesh.points, np.float64)
+    if "vtkValidPointMask" in columns:
+        valid = columns.pop("vtkValidPointMask") != 0
+        columns = {name: np.where(valid, values, np.nan) for name, values in columns.items()}
+    shape = None
+    if hasattr(mesh, "dimensions"):
+        shape = tuple(max(1, size - use_cells) for size in mesh.dimensions[::-1])
+    positions = dict(zip(POSITIONS, np.ascontiguousarray(points.T), strict=True))
+    return Snapshot(label, positions, columns, units, default_fields(columns), shape)
+
+
+def _columns(data: Any, unnamed: str) -> dict[str, np.ndarray]:
+    columns: dict[str, np.ndarray] = {}
+    for name in data:
+        values = np.array(data[name])
+        if values.dtype.kind in "biuf" and name not in ("Normals", "TCoords"):
+            values = values.reshape(len(values), -1)
+            stem = unnamed if re.fullmatch(r"f_\d+", name) and len(data) == 1 else name
+            for own, column in zip(component_names(stem, values.shape[1]), values.T, strict=True):
+                meaning = canonical(own)
+                columns[own if meaning in columns or meaning in POSITIONS else meaning] = column
+    return columns

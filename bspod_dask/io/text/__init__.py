@@ -1,0 +1,1 @@
+"""Readers of text: one table reader for every dialect, and OpenFOAM probes."""

@@ -1,0 +1,96 @@
+"""What sets each program's text export apart from plain columns."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+Rule = Callable[[np.ndarray], np.ndarray]
+
+# Which values of a column mark a vector as rejected or masked. Substituted vectors are kept.
+FLAG_RULES: Mapping[str, Rule] = {
+    "flags": lambda flags: flags == 1,
+    "mask": lambda mask: mask != 0,
+    "chc": lambda choice: choice < 0,
+    "vector type": lambda kind: kind == 0,
+    "isvalid": lambda valid: valid == 0,
+    "vtkvalidpointmask": lambda valid: valid == 0,
+}
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """A kind of table. The patterns are searched for in the lines above the numbers.
+
+    Attributes
+    ----------
+    label, signature : str
+        The name, and the pattern that tells this dialect.
+    size : str
+        A pattern whose groups multiply to the number of rows.
+    stamp : str
+        A pattern whose group is the snapshot's true time, in `time_unit`.
+    flags : mapping
+        Rules for flag columns, besides `FLAG_RULES`.
+    units : mapping
+        Units that the program implies.
+    zero_is_masked : bool
+        Whether a vector of exactly zero is masked.
+    """
+
+    label: str
+    signature: str
+    size: str = ""
+    stamp: str = ""
+    time_unit: str = ""
+    flags: Mapping[str, Rule] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    zero_is_masked: bool = False
+
+
+FOAM_UNITS = dict.fromkeys("xyz", "m") | dict.fromkeys("uvw", "m/s")
+_SOLUTION_TIME = r"solutiontime\s*=\s*([-+.\de]+)"
+
+DAVIS = Dialect(
+    "DaVis text", r"#\s*davis\W.*\dD-vector", r"-vector\W+\d+\W+(\d+)\W+(\d+)", zero_is_masked=True
+)
+FOAM_RAW = Dialect("OpenFOAM raw surface", r"(?:point|face)_data\W+\d", r"_data\W+(\d+)", units=FOAM_UNITS)
+PLAIN = Dialect("plain columns", "")
+OPENPIV = Dialect("OpenPIV text", r"\bx\W+y\W+u\W+v\W+(?:flags|mask|sig2noise|s2n)\b")
+PIVLAB = Dialect("PIVlab text", r"pivlab|vector type")
+
+DIALECTS = (
+    DAVIS,
+    Dialect(
+        "Dantec CSV",
+        r">>\*(?:header|data)\*<<",
+        r"gridsize\W+width\W+(\d+)\W+height\W+(\d+)",
+        r"timestamp:[ \t]*([-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)(?![\d.:/-])",
+        time_unit="s",
+        flags={"status": lambda status: (status != 0) & (status != 16)},
+    ),
+    Dialect("TSI Insight", r'variables\s*=.*"chc"'),
+    Dialect("PIVview Tecplot", r"pivview[\s\S]*variables\s*=", flags={"flag": lambda flag: flag < 3}),
+    Dialect("Tecplot ASCII", r"\bvariables\s*=", stamp=_SOLUTION_TIME),
+    FOAM_RAW,
+    OPENPIV,
+    PIVLAB,
+    PLAIN,
+)
+
+
+def dialect_of(preamble: str) -> Dialect:
+    """The first dialect whose signature is in the lines above the numbers."""
+    return next(dialect for dialect in DIALECTS if re.search(dialect.signature, preamble, re.I))
+
+
+def davis_titles(preamble: str, width: int) -> list[str] | None:
+    """DaVis names no columns. It quotes a quantity and a unit for x, for y and for the velocity."""
+    names = {4: "xyuv", 5: "xyuvw", 6: "xyzuvw"}.get(width)
+    line = next(line for line in preamble.splitlines() if "-vector" in line.lower())
+    quoted = re.findall(r'"([^"]*)"', line.replace('"""', '"').replace('""', '"') if '"""' in line else line)
+    if len(quoted) < 6:
+        quoted = [""] * 6
+    units = {"x": quoted[1], "y": quoted[3], "z": quoted[-3]}
+    return [f"{name} [{units.get(name, quoted[-1])}]" for name in names] if names else None

@@ -1,0 +1,187 @@
+"""Rows of numbers. Arrow parses them; a slow pass takes the untidy files and finds the line at fault."""
+
+import csv
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from bspod_dask.errors import RecordError
+from bspod_dask.io.text.encoding import as_str
+
+_ABSENT = ("", "NA", "N/A", "n/a", "#N/A", "-nan(ind)", "1.#QNAN", "-1.#QNAN", "1.#IND", "-1.#IND")
+_NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)", re.I | re.A)
+_EXPONENTS = bytes.maketrans(b"Dd", b"ee")
+_TO_LINES = bytes.maketrans(b" \t\r,()Dd", b"\n\n\n\n\n\nee")
+# A comma that cannot separate thousands, which come in threes after one to three digits.
+_SURELY_DECIMAL = re.compile(rb",(?!\d{3}(?![\deEdD]))|(?:(?<!\d)0|\d{4}|(?<!\d)),")
+_SPACE, _NEWLINE = ord(" "), ord("\n")
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The part of a file that holds numbers, from line number `line` on. A blank `delimiter` is any blank."""
+
+    path: str
+    body: bytes
+    line: int
+    delimiter: str
+
+
+def is_number(cell: str) -> bool:
+    """Whether `cell` is a number in any notation, or says that there is none."""
+    return cell in _ABSENT or _NUMBER.fullmatch(cell.replace(",", ".")) is not None
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The cells of a line, without their quotes."""
+    if delimiter == " ":
+        return [cell.strip('"') for cell in line.split()]
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else None
+    return [cell.strip() for cell in cells or line.split(delimiter)]
+
+
+def find_delimiter(line: str) -> str | None:
+    """The delimiter under which `line` is a row of numbers, or None if it is not one."""
+    for delimiter in (";", "\t", ",", "|", " "):
+        if delimiter == " " or delimiter in line:
+            cells = split(line, delimiter)
+            digits = (re.sub(r"[.,](?=\d{3}[.,])", "", cell) for cell in cells)
+            if sum(map(bool, cells)) >= 2 and all(map(is_number, digits)):
+                return delimiter
+    return None
+
+
+def parse_rows(rows: Rows, width: int, decimal: str | None) -> list[np.ndarray]:
+    """The `width` columns. Empty cells are NaN, and blank rows are passed over."""
+    body = rows.body
+    _require_whole_last_number(rows)
+    if b"#" in body:
+        body = re.sub(rb"(?m)^[ \t]*#(?!N/A).*", b"", body)
+    if b"D" in body or b"d" in body.replace(b"(ind)", b""):
+        body = body.translate(_EXPONENTS)
+    if rows.delimiter != ",":
+        body = _with_decimal_points(body, rows, decimal)
+    elif b'"' in body:
+        cells = [cell for cell in re.findall(rb'"([^"\n]*)"', body) if b"," in cell]
+        mended = iter(_with_decimal_points(b"\n".join(cells), rows, decimal).split(b"\n"))
+        body = re.sub(rb'"([^"\n]*)"', lambda cell: next(mended) if b"," in cell[1] else cell[1], body)
+    try:
+        tidy = _single_blanks(body) if rows.delimiter == " " else body
+        found = tidy[: tidy.find(b"\n")].count(rows.delimiter.encode()) + 1
+        columns = _arrow(tidy, rows.delimiter, max(width, found))
+        if all(np.isnan(extra).all() for extra in columns[width:]):
+            return _without_blank_rows(columns[:width])
+    except pa.ArrowInvalid:
+        pass
+    return _without_blank_rows(_parse_slowly(rows, body, width))
+
+
+def parse_stream(rows: Rows) -> np.ndarray:
+    """All of the numbers, however they are spread over lines or put in parentheses."""
+    body = re.sub(rb"(?m)^[ \t]*#.*", b"", rows.body) if b"#" in rows.body else rows.body
+    try:
+        return _arrow(body.translate(_TO_LINES), ",", 1)[0]
+    except pa.ArrowInvalid:
+        lines = (re.split(r"[\s,()]+", as_str(line)) for line in body.split(b"\n"))
+        numbered = enumerate(lines, start=rows.line)
+        return np.array([_to_float(cell, rows.path, at) for at, cells in numbered for cell in cells if cell])
+
+
+def _arrow(body: bytes, delimiter: str, width: int) -> list[np.ndarray]:
+    names = [str(index) for index in range(width)]
+    table = pyarrow.csv.read_csv(
+        pa.BufferReader(body),
+        # Dask runs the files side by side, so each keeps to one thread.
+        pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+        pyarrow.csv.ParseOptions(delimiter=delimiter, quote_char=False),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.float64()), null_values=_ABSENT),
+    )
+    return [column.to_numpy() for column in table.columns]
+
+
+def _single_blanks(body: bytes) -> bytes:
+    """`body` with one space between numbers and none at the ends of lines."""
+    codes = np.frombuffer(body.replace(b"\t", b" "), np.uint8)
+    # Arrays, unlike regular expressions, let other threads run meanwhile.
+    spare = codes == _SPACE
+    spare[1:] &= codes[:-1] <= _SPACE
+    if spare.any():
+        codes = codes[~spare]
+    spare = codes == _SPACE
+    spare[:-1] &= codes[1:] == _NEWLINE
+    return (codes[~spare] if spare.any() else codes).tobytes()
+
+
+def _with_decimal_points(body: bytes, rows: Rows, decimal: str | None) -> bytes:
+    if decimal == ",":
+        if re.search(rb"\.(?!\d{3}(?!\d))|(?<!\d)0\.", body):
+            raise RecordError(f'{rows.path} has decimal points, although decimal=",". Drop that option.')
+        return body.replace(b".", b"").replace(b",", b".")
+    if b"," not in body:
+        return body
+    is_decimal = _SURELY_DECIMAL.search(body) is not None
+    if decimal == "." and not is_decimal:
+        return body.replace(b",", b"")
+    if decimal is None and is_decimal and b"." not in body:
+        return body.replace(b",", b".")
+    example = re.search(rb"[-+\d.]*,[\d.,]*", body)
+    assert example is not None
+    if decimal == ".":
+        raise RecordError(f'{rows.path} has decimal commas, although decimal=".". Drop that option.')
+    raise RecordError(
+        f"In {rows.path}, the comma in numbers such as {example[0].decode()} could mark decimals or "
+        'thousands. Give the decimal mark with decimal="," or decimal="." (--decimal).'
+    )
+
+
+def _without_blank_rows(columns: list[np.ndarray]) -> list[np.ndarray]:
+    blank = np.isnan(columns[0])
+    if not blank.any():
+        return columns
+    blank = np.logical_and.reduce([np.isnan(column) for column in columns])
+    return [column[~blank] for column in columns]
+
+
+def _parse_slowly(rows: Rows, body: bytes, width: int) -> list[np.ndarray]:
+    values = []
+    for number, line in enumerate(body.split(b"\n"), start=rows.line):
+        cells = split(as_str(line), rows.delimiter)
+        if not any(cells):
+            continue
+        if len(cells) < width or any(cells[width:]):
+            raise RecordError(
+                f"Line {number} of {rows.path} has {len(cells)} values, not {width}. "
+                "The file is truncated or damaged: export it again."
+            )
+        values.append([_to_float(cell, rows.path, number) for cell in cells[:width]])
+    return list(np.array(values, np.float64).reshape(-1, width).T)
+
+
+def _to_float(cell: str, path: str, line: int) -> float:
+    if cell in _ABSENT:
+        return np.nan
+    if not _NUMBER.fullmatch(cell):
+        raise RecordError(f"Line {line} of {path} has {cell[:40]!r}, which is not a number. Repair the file.")
+    return float(cell.lower().replace("d", "e"))
+
+
+def _require_whole_last_number(rows: Rows) -> None:
+    """Refuse a file that stops, with no newline, in a number shorter than all of those above it."""
+    if rows.body[-1:].isspace():
+        return
+    lines = [as_str(line) for line in rows.body[-8192:].split(b"\n")[1:] if line.strip()]
+    *above, last = [split(line, rows.delimiter)[-1].lstrip("+-") for line in lines] or [""]
+    if last[:1].isalpha() or len(above) < 3:
+        return
+    # Digits before the decimal mark vary in a fixed format too.
+    tails = [len(cell.lstrip("0123456789")) for cell in above if cell[:1].isdigit()]
+    if len(tails) == len(above) or (last and tails):
+        is_cut = len(last.lstrip("0123456789")) < min(tails) if last else True
+        if is_cut:
+            raise RecordError(
+                f"{rows.path} seems truncated: it stops at {last!r}, in the middle of a number. "
+                "Export it again, or end it with a newline if that value is whole."
+            )
