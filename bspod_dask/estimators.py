@@ -13,7 +13,7 @@ from bspod_dask import options as check
 from bspod_dask.engine.grid import Grid
 from bspod_dask.engine.job import Settings
 from bspod_dask.engine.pipeline import Inputs
-from bspod_dask.engine.planner import Problem
+from bspod_dask.engine.problem import Problem
 from bspod_dask.errors import OptionError, RecordError
 from bspod_dask.io.stored import files_behind, is_ours, open_result
 from bspod_dask.kernels import bands as banding
@@ -129,7 +129,9 @@ def _of_record(labelled: Any, settings: Settings, o: Options, method: str) -> Re
     check.protect_input(settings, (path for paths in origins for path in paths))
 
     is_complex = source.dtype.kind == "c"
-    real = np.dtype({None: np.finfo(source.dtype).dtype, "single": "f4", "double": "f8"}[precision])
+    real = (
+        np.dtype({"single": "f4", "double": "f8"}[precision]) if precision else np.finfo(source.dtype).dtype
+    )
     two_sided = _two_sided(o, is_complex, is_complex)
     if method == "welch":
         n_fft, step, tapers, attrs = _welch_blocks(o, n_t, n_runs)
@@ -247,7 +249,7 @@ def _of_fourier(dataset: xr.Dataset, settings: Settings, o: Options) -> Request:
     )
     inputs = Inputs(source, np.ones(()), fourier.stats, files)
     attrs = {name: made.get(name) for name in (*_SETTLED, "window_correlation")} | {"method": "bspod"}
-    attrs["window_correlation"] = np.atleast_1d(attrs["window_correlation"]).tolist()
+    attrs["window_correlation"] = np.atleast_1d(made["window_correlation"]).tolist()
     return Request(problem, inputs, settings, fourier.labels, attrs)
 
 

@@ -17,3 +17,16 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("no public test data: set BSPOD_TEST_DATA to its folder")
     return folder
+
+
+@pytest.fixture(scope="module")
+def client():
+    """Two worker processes. Tests opt in with `client.as_current()`."""
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "1GB"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client

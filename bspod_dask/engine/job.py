@@ -16,7 +16,8 @@ import numpy as np
 from bspod_dask.engine.pipeline import Inputs, Outputs, Pipeline
 from bspod_dask.engine.place import Place
 from bspod_dask.engine.plan import Plan, describe
-from bspod_dask.engine.planner import Layout, Problem, Resources, make_layout, task_room
+from bspod_dask.engine.planner import make_layout
+from bspod_dask.engine.problem import Layout, Problem, Resources, task_room
 from bspod_dask.engine.resources import active_client, find_resources
 from bspod_dask.engine.runner import Runner
 from bspod_dask.engine.sizes import format_size

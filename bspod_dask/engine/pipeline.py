@@ -8,9 +8,11 @@ import numpy as np
 from bspod_dask.engine import stages
 from bspod_dask.engine.chunk_files import ChunkFiles
 from bspod_dask.engine.coefficients import Coefficients
+from bspod_dask.engine.cuts import bins_per_step, cut_modes, panel_tiles
 from bspod_dask.engine.grid import Grid, shape_of
 from bspod_dask.engine.notes import Arrays, Notes
-from bspod_dask.engine.planner import Layout, Problem, bins_per_step, cut_modes, panel_tiles, slab_grid
+from bspod_dask.engine.planner import slab_grid
+from bspod_dask.engine.problem import Layout, Problem
 from bspod_dask.engine.runner import Collect, Runner, Task
 from bspod_dask.engine.source import Source
 from bspod_dask.engine.spectra import Spectra

@@ -3,17 +3,10 @@
 import math
 from dataclasses import dataclass
 
+from bspod_dask.engine.cuts import row_span
 from bspod_dask.engine.grid import count
-from bspod_dask.engine.planner import (
-    Layout,
-    Problem,
-    Resources,
-    held_by_client,
-    reserve,
-    row_span,
-    task_counts,
-    task_room,
-)
+from bspod_dask.engine.planner import task_counts
+from bspod_dask.engine.problem import Layout, Problem, Resources, held_by_client, reserve, task_room
 from bspod_dask.engine.sizes import format_size
 
 

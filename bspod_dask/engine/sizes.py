@@ -8,7 +8,7 @@ from dask.utils import parse_bytes
 from bspod_dask.errors import OptionError
 
 
-def parse_size(size: str | float) -> int:
+def parse_size(size: str | float, name: str = "max_memory") -> int:
     """Bytes in `"2GB"`, `"512 MiB"` or a number."""
     try:
         usable = any(c.isdigit() for c in size) if isinstance(size, str) else isinstance(size, Real)
@@ -16,9 +16,7 @@ def parse_size(size: str | float) -> int:
     except (ValueError, OverflowError):
         value = 0
     if value <= 0:
-        raise OptionError(
-            f"max_memory={size!r} is not a size. Give a positive one, such as '2GB' or '512MB'."
-        )
+        raise OptionError(f"{name}={size!r} is not a size. Give a positive one, such as '2GB' or '512MB'.")
     return value
 
 

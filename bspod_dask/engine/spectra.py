@@ -3,7 +3,7 @@
 import numpy as np
 
 from bspod_dask.engine.notes import Arrays
-from bspod_dask.engine.planner import Problem
+from bspod_dask.engine.problem import Problem
 from bspod_dask.kernels.bands import Bands
 
 

@@ -21,7 +21,7 @@ from typing import Any
 
 from bspod_dask.engine.lease import InUse, Lease
 from bspod_dask.engine.place import Place, RemotePlace
-from bspod_dask.engine.planner import Layout
+from bspod_dask.engine.problem import Layout
 from bspod_dask.errors import StoreError
 
 PARTIAL = ".partial"

@@ -1,0 +1,201 @@
+"""Box sizes for each stage.
+
+Each stage has a cost function, the bytes that one task holds at its peak, and takes the largest
+useful boxes whose cost fits. docs/clusters.md explains the model.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from bspod_dask.engine.grid import Shape, grow
+from bspod_dask.engine.problem import MIB, Layout, Problem
+from bspod_dask.engine.source import BATCH
+from bspod_dask.kernels.bands import Bands
+from bspod_dask.kernels.snapshot import PANEL, Spectrum
+from bspod_dask.kernels.transform import Transform
+
+
+def _largest(fits: Callable[[int], bool], most: int) -> int:
+    """The largest number up to `most` that fits, or 0."""
+    low, high = 0, max(1, most)
+    if fits(high):
+        return high
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if fits(middle) else (low, middle)
+    return low
+
+
+def _copies(problem: Problem) -> int:
+    """Extra copies of a file while it goes to or comes from an object store."""
+    return 3 if problem.remote else 0
+
+
+def _reading(problem: Problem, box_bytes: int) -> int:
+    if problem.chunk_copies == 2:
+        return 2 * problem.chunk_bytes
+    return problem.chunk_copies * max(problem.chunk_bytes, min(BATCH, box_bytes))
+
+
+def cut_transform(
+    problem: Problem, spec: Transform, limit: int, workers: int, in_memory: bool
+) -> Layout | None:
+    points, size = problem.points, problem.raw.itemsize
+    series, coefficients = spec.n_runs * spec.n_t * size, spec.n_rows * spec.real.itemsize
+    per_point = max(series, coefficients)
+    total = per_point * problem.n_points
+    # Boxes this large give every worker several, and keep the pieces that slabs and tiles
+    # exchange (their product over the total) worth a read. Larger ones only touch more memory.
+    useful = min(max(32 * MIB, math.isqrt(total * MIB // 4)), max(MIB, total // (4 * workers)))
+    chunk, ones = problem.chunks.largest, (1,) * len(points)
+
+    def tile_cost(tile: Shape, width: int, direct: bool) -> int:
+        n = math.prod(tile)
+        cost = spec.workspace(problem.raw, min(width, n)) + n * (32 * spec.n_runs + 32)
+        if in_memory:
+            return cost + (0 if problem.chunk_bytes else n * series)
+        cost += n * (per_point if problem.in_place else series + coefficients) + min(
+            2 * MIB, n * coefficients
+        )
+        pieces = _reading(problem, n * series) if direct else min(BATCH, n * series)
+        return cost + pieces + _copies(problem) * n * per_point
+
+    def cut_tiles(unit: Shape, direct: bool) -> tuple[Shape, int, int] | None:
+        wanted = max(8, min(4 * MIB // per_point, 4096))
+        width = _largest(lambda w: 3 * spec.workspace(problem.raw, w) <= limit, wanted) or 1
+        width = width // 8 * 8 or width
+        width = _largest(lambda w: tile_cost(unit, w, direct) <= limit, width)
+        n = width and _largest(
+            lambda n: tile_cost(grow(unit, points, n), width, direct) <= limit, max(useful // per_point, 1)
+        )
+        tile = grow(unit, points, n)
+        return (tile, width, tile_cost(tile, width, direct)) if n else None
+
+    reads_by_tile = chunk[1] == spec.n_t or math.prod(chunk[2:]) * series <= useful
+    if not problem.client_reads and (not problem.chunk_bytes or (reads_by_tile and not in_memory)):
+        if tiles := cut_tiles(chunk[2:], True):
+            return Layout(in_memory, None, *tiles[:2], limit=limit, task_bytes=tiles[2])
+    if not (tiles := cut_tiles(ones, False)):
+        return None
+
+    shape = (spec.n_runs, spec.n_t, *points)
+    order = (1, *range(len(shape) - 1, 1, -1), 0)
+
+    def slab_cost(slab: Shape) -> int:
+        held = math.prod(slab) * size
+        copied = 0 if in_memory else held * (1 + _copies(problem)) + min(BATCH, held)
+        return copied + _reading(problem, held)
+
+    n = _largest(lambda n: slab_cost(grow(chunk, shape, n, order)) <= limit, useful // size)
+    slab = grow(chunk, shape, n, order)
+    cost = max(tiles[2], slab_cost(slab))
+    return Layout(in_memory, slab, *tiles[:2], limit=limit, task_bytes=cost) if n else None
+
+
+def row_span(spectrum: Spectrum, bands: Bands, group: int) -> int:
+    """The most stored rows that any `group` of neighbouring bands reaches over."""
+    low, high = spectrum.rows(bands.start, bands.stop)
+    firsts = np.arange(0, len(bands), group)
+    return int((np.maximum.reduceat(high, firsts) - np.minimum.reduceat(low, firsts)).max())
+
+
+def panel_tiles(layout: Layout) -> int:
+    """Tiles read side by side, so that products are not too short to run at full speed."""
+    return max(1, min(PANEL // 2, layout.limit // 2**16) // math.prod(layout.tile))
+
+
+def _rows_cost(problem: Problem, layout: Layout, rows: int, n_points: int) -> int:
+    """Bytes to bring `rows` of the coefficients at `n_points` points into a task."""
+    if layout.in_memory and problem.transform:
+        return 0
+    piece = rows * math.prod(layout.tile) * problem.spectrum.real.itemsize
+    panel = rows * n_points * problem.spectrum.real.itemsize
+    return piece * (1 + _copies(problem)) + panel + _reading(problem, piece) * (problem.transform is None)
+
+
+def bins_per_step(problem: Problem, layout: Layout) -> int:
+    """Bins that the problem in points takes at a time."""
+    return max(1, min(layout.limit // 4, 16 * MIB) // (96 * problem.spectrum.columns * problem.n_points))
+
+
+def cut_snapshots(problem: Problem, bands: Bands, layout: Layout, workers: int) -> Layout | None:
+    spectrum, n_points, columns = problem.spectrum, problem.n_points, problem.most_columns
+    size, tile = spectrum.real.itemsize, math.prod(layout.tile)
+    rows = row_span(spectrum, bands, 1)
+    order = min(columns, n_points) if problem.by_points else columns
+    # The matrix, its eigenvectors and LAPACK's copy and workspace, then the coefficients kept.
+    solving = 96 * order**2 + columns * (64 * problem.n_modes + 64)
+    kept = columns * (16 * problem.n_modes * (16 if problem.adaptive else 1) + 8) * 3 + 1000
+    products = 8 * min(rows, 2 * order) ** 2
+
+    def cost(group: int, n: int) -> int:
+        span = row_span(spectrum, bands, group)
+        if problem.by_points:
+            step = min(bins_per_step(problem, layout), int(bands.size.max())) * spectrum.columns
+            # A band on its own is streamed. A group is read once.
+            span = span if group > 1 else max(2 * step, min(rows, 2 * n_points))
+            work = 96 * step * n_points + 3 * products + _rows_cost(problem, layout, span, n_points)
+        else:
+            panel = min(n, panel_tiles(layout) * tile)
+            work = (group + 2) * products + _rows_cost(problem, layout, span, panel)
+            work += rows * min(PANEL, n if layout.in_memory else panel) * (8 + size)
+        return solving + group * kept + work + 16 * n * problem.weighted
+
+    wanted = _bands_per_task(problem, bands, layout, workers)
+    group = _largest(lambda g: cost(g, n_points if problem.by_points else tile) <= layout.limit, wanted)
+    if not group:
+        return None
+    points = problem.points
+    if not problem.by_points:
+        # Cut along points too where bands alone give too few tasks, or tasks too long to lose.
+        data = row_span(spectrum, bands, group) * n_points * size
+        parts = max(-(-workers // -(-len(bands) // group)) if data > 16 * MIB else 1, -(-data // 2**31))
+        n = max(-(-n_points // parts) * 5 // 4 if parts > 1 else n_points, 16 * columns)
+        n = _largest(lambda n: cost(group, math.prod(grow(layout.tile, points, n))) <= layout.limit, n)
+        points = grow(layout.tile, points, n)
+    most = max(layout.task_bytes, cost(group, math.prod(points)))
+    return replace(layout, band_group=group, point_group=points, task_bytes=most)
+
+
+def _bands_per_task(problem: Problem, bands: Bands, layout: Layout, workers: int) -> int:
+    """Enough tasks to share out evenly, each worth starting, reading pieces that stay in cache."""
+    size = problem.spectrum.real.itemsize
+    band = row_span(problem.spectrum, bands, 1) * size
+    work = len(bands) * (band * problem.n_points + 64 * problem.most_columns**2 + 2**14)
+    tasks = max(1, min(4 * workers, work // (2 * MIB)))
+    if problem.transform is None and problem.chunk_copies:
+        return -(-len(bands) // min(tasks, workers))  # each task decodes whole chunks
+    in_cache = 4 * MIB // (band * max(math.prod(layout.tile), min(problem.n_points, PANEL // 2)))
+    return max(1, min(-(-len(bands) // tasks), len(bands) if layout.in_memory else in_cache))
+
+
+def cut_modes(problem: Problem, layout: Layout, workers: int) -> Layout | None:
+    """Add the tasks of the last pass, which are also the chunks of the stored modes."""
+    bands, spectrum = problem.bands, problem.spectrum
+    if bands is None or not problem.mode_shapes:
+        return layout
+    size, tile = spectrum.real.itemsize, math.prod(layout.tile)
+    per_point = problem.n_modes * 2 * size
+
+    def cost(group: int, n: int) -> int:
+        panel = min(n, panel_tiles(layout) * tile)
+        reading = _rows_cost(problem, layout, row_span(spectrum, bands, group), panel)
+        matrices = problem.most_columns * (problem.n_modes * (group * (4 * size + 32) + 32) + 48)
+        out = group * per_point * n
+        return reading + matrices + out * (2 + _copies(problem)) + min(2 * MIB, out) + 2 * n
+
+    wanted = min(_bands_per_task(problem, bands, layout, workers), max(1, 16 * MIB // (per_point * tile)))
+    group = _largest(lambda g: cost(g, tile) <= layout.limit, wanted)
+    if not group:
+        return None
+    shares = -(-workers // -(-len(bands) // group)) if problem.modes_bytes > MIB else 1
+    most = min(
+        -(-problem.n_points // shares), max(16 * MIB, problem.modes_bytes // 2**14) // (group * per_point)
+    )
+    n = _largest(lambda n: cost(group, math.prod(grow(layout.tile, problem.points, n))) <= layout.limit, most)
+    points = grow(layout.tile, problem.points, n)
+    most = max(layout.task_bytes, cost(group, math.prod(points)))
+    return replace(layout, mode_bands=group, mode_points=points, task_bytes=most)

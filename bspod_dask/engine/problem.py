@@ -1,0 +1,133 @@
+"""A job in sizes only: what it computes, what it has, how it is cut up, and what the client holds."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bspod_dask.engine.grid import Grid, Shape
+from bspod_dask.kernels.bands import Bands
+from bspod_dask.kernels.snapshot import Spectrum
+from bspod_dask.kernels.transform import Transform
+
+MIB = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What is to be computed, in sizes only."""
+
+    points: Shape
+    transform: Transform | None  # None if the source is a transform already
+    spectrum: Spectrum
+    bands: Bands | None  # None if the transform is the result
+    chunks: Grid  # of the source
+    raw: np.dtype
+    chunk_bytes: int = 0  # 0 for a source in memory
+    chunk_copies: int = 0
+    label_bytes: int = 0  # of coordinates that the client has yet to load
+    n_modes: int = 3
+    mode_shapes: bool = True
+    adaptive: bool = False
+    weighted: bool = False
+    stored: bool = False
+    remote: bool = False
+    staged: bool = False
+    client_reads: bool = False
+
+    @property
+    def n_points(self) -> int:
+        return math.prod(self.points)
+
+    @property
+    def record_bytes(self) -> int:
+        return math.prod(edges[-1] for edges in self.chunks.edges) * self.raw.itemsize
+
+    @property
+    def fourier_bytes(self) -> int:
+        return self.transform.n_rows * self.n_points * self.spectrum.real.itemsize if self.transform else 0
+
+    @property
+    def in_place(self) -> bool:
+        """Whether the transform can overwrite the series."""
+        return self.transform is not None and self.raw == self.spectrum.real
+
+    @property
+    def most_columns(self) -> int:
+        return 0 if self.bands is None else int(self.bands.size.max()) * self.spectrum.columns
+
+    @property
+    def by_points(self) -> bool:
+        """Whether some band has more columns than there are points."""
+        return self.n_points < self.most_columns and not self.adaptive
+
+    @property
+    def modes_bytes(self) -> int:
+        if self.bands is None or not self.mode_shapes:
+            return 0
+        return len(self.bands) * self.n_modes * self.n_points * 2 * self.spectrum.real.itemsize
+
+    @property
+    def small_bytes(self) -> int:
+        """What the client holds in any case: spectra, coefficients, and a few values per point."""
+        runs = self.transform.n_runs if self.transform else self.spectrum.columns
+        per_point = 8 * (1 + self.spectrum.is_complex) * (runs + (runs > 1)) + 16 + 16 * self.weighted
+        per_column = 16 * self.n_modes + 18
+        per_band = per_column * self.most_columns + 200
+        return per_point * self.n_points + per_band * len(self.bands or ()) + self.label_bytes
+
+    @property
+    def shared_bytes(self) -> int:
+        """What every process holds: the window and the times."""
+        arrays = (self.transform.tapers, self.transform.uneven_times) if self.transform else ()
+        return 3 * sum(array.nbytes for array in arrays if array is not None)
+
+
+@dataclass(frozen=True)
+class Resources:
+    memory: int  # that the job may add to a process that runs tasks
+    client_memory: int
+    threads: int  # in each such process
+    processes: int = 1
+    cluster: bool = False
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the work is cut up. A resumed job keeps its layout, since its files follow from it."""
+
+    in_memory: bool
+    slab: Shape | None  # (run, time, *points) of the rechunk's tasks; None if tiles are read directly
+    tile: Shape
+    width: int  # points in one FFT call
+    band_group: int = 1
+    point_group: Shape = ()
+    mode_bands: int = 1
+    mode_points: Shape = ()
+    limit: int = 0  # bytes allowed to a task
+    task_bytes: int = 0  # bytes that the largest task needs
+
+
+def reserve(memory: int, threads: int) -> int:
+    """Kept back for what no array accounts for: stacks, BLAS buffers, Dask, the allocator's slack."""
+    return min(memory // 4, 32 * MIB + 8 * MIB * threads + memory // 32)
+
+
+def held_by_client(problem: Problem, in_memory: bool) -> int:
+    total = problem.small_bytes + problem.shared_bytes
+    if not problem.stored:
+        total += problem.fourier_bytes if problem.bands is None and not in_memory else problem.modes_bytes
+    if in_memory and problem.transform:
+        record = problem.record_bytes if problem.chunk_bytes else 0
+        total += max(record, problem.fourier_bytes) if problem.in_place else record + problem.fourier_bytes
+    return total
+
+
+def task_room(problem: Problem, resources: Resources, in_memory: bool) -> int:
+    """Bytes left for all the tasks that run at once in one process; negative if the client is over."""
+    held = held_by_client(problem, in_memory)
+    client = resources.client_memory - reserve(resources.client_memory, resources.threads) - held
+    if not resources.cluster:
+        return client
+    worker = resources.memory - reserve(resources.memory, resources.threads) - problem.shared_bytes
+    return min(worker, client) if problem.client_reads or client < 0 else worker
