@@ -15,6 +15,7 @@ from bspod_dask.io.files import Files, find_files
 from bspod_dask.io.names import listing
 from bspod_dask.io.numbering import in_order
 from bspod_dask.io.options import ReadOptions, name_tuple
+from bspod_dask.io.snapshots.grid import find_grid
 from bspod_dask.io.snapshots.series import open_series, stamped_times
 from bspod_dask.io.sniff import ARRAY_FORMATS
 from bspod_dask.io.text.dialects import FOAM_RAW
@@ -117,6 +118,9 @@ def _open_snapshots(files: Files, options: ReadOptions) -> xr.Dataset:
         times: Times | None = _listed([float(name) for name in names], "s", "the names of the folders")
         if options.dt is not None:
             _require_even_folders(files, options)
+        # A moving surface is the usual fault here, and its two ends show it.
+        first, last = (reader.read(path, options) for path in (leads[0], leads[-1]))
+        find_grid(first.positions, first.units, first.shape, leads[0]).order_of(last.positions, leads[-1])
     else:
         _require_even_folders(files, options)
         times = stamped_times(leads, reader.stamp, options)

@@ -45,7 +45,7 @@ def open_arrays(paths: Sequence[str], kind: str, options: ReadOptions) -> xr.Dat
         clocks.append(_clock(catalogue, layout) if options.dt is None or catalogue is first else None)
 
     fields = {}
-    files = token(paths, options)
+    files = token(paths, options, _endpoint(options))
     for name, field in layout.fields.items():
         source = parts[name][0] if last is None else Joined(parts[name])
         if 0 in source.shape:
@@ -106,6 +106,12 @@ def _axes(field: Field, keep_order: bool) -> list[int | None]:
 def _version(catalogue: Catalogue, field: Field) -> object:
     """What decides an entry's values without showing in the times of its file or folder."""
     return getattr(catalogue.entries[field.entry].source, "packing", None)
+
+
+def _endpoint(options: ReadOptions) -> str:
+    """The server that a URL such as ``s3://bucket/key`` leaves unsaid."""
+    storage = options.storage_options or {}
+    return shown(str(storage.get("endpoint_url") or (storage.get("client_kwargs") or {}).get("endpoint_url")))
 
 
 def _kept(attrs: Any) -> dict[str, Any]:

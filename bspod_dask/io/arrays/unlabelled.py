@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -75,6 +76,12 @@ def unlabelled_layout(catalogue: Catalogue, options: ReadOptions, last: Catalogu
                 f"{shown(catalogue.path)} has {others[clocks[0]][0]} times in {clocks[0]!r} but {full[time]} "
                 f"snapshots along axis {time} of {chosen[0]!r}. Check time_dim=, or repair the file."
             )
+    if time is not None and "uf" in entries and entries["uf"].shape[time:] == (full[time] - 1,):
+        warnings.warn(
+            f"In {shown(catalogue.path)}, 'uf' has one snapshot fewer than {chosen[0]!r}. OpenPIV's spatial "
+            "toolbox appends the mean as a last snapshot: drop it with record.isel(time=slice(-1)).",
+            stacklevel=4,
+        )
     fields = {new: Field(name, dims) for new, name in output_names(chosen).items()}
     if len({canonical(name) for name in fields}) == len(fields):
         fields = {canonical(name): field for name, field in fields.items()}
