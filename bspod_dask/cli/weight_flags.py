@@ -1,0 +1,153 @@
+"""The flags that choose the weights of the inner product."""
+
+import argparse
+import os
+from typing import TYPE_CHECKING
+
+from bspod_dask.errors import OptionError
+
+if TYPE_CHECKING:
+    import numpy as np
+    import xarray as xr
+
+_MEASURES = ("trapezoidal", "cylindrical", "cell-sizes")
+_HELPERS = (*_MEASURES, "latitude", "variance")
+
+
+def add_weight_flags(parser: argparse.ArgumentParser) -> None:
+    """Add --weights and --radius."""
+    group = parser.add_argument_group("weights of the inner product")
+    group.add_argument(
+        "--weights",
+        nargs="+",
+        action="extend",
+        metavar="WHAT",
+        help=f"{', '.join(_HELPERS)}, a variable of the record, or a file; several multiply (default: 1)",
+    )
+    group.add_argument(
+        "--radius", metavar="NAME", help="radial coordinate of cylindrical weights (default: r)"
+    )
+
+
+def weights_from_flags(args: argparse.Namespace, record: "xr.Dataset") -> "xr.DataArray | None":
+    """The product of the weights that --weights names. A dry run leaves out the variance."""
+    words = [
+        _helper(part) or part
+        for word in args.weights or ()
+        for part in ([word] if os.path.exists(word) else word.split(","))
+    ]
+    if args.radius is not None and "cylindrical" not in words:
+        raise OptionError("--radius has no effect on its own. Add --weights cylindrical.")
+    if not words:
+        return None
+    if len(set(words)) < len(words) or sum(word in _MEASURES for word in words) > 1:
+        raise OptionError(
+            f"--weights {' '.join(words)} would count the same factor twice. "
+            f"Name each once, and only one of {', '.join(_MEASURES)}."
+        )
+    import xarray as xr
+
+    from bspod_dask.labels.record import unlabel
+    from bspod_dask.labels.weights import point_weights
+    from bspod_dask.weights import inverse_variance
+
+    labels = unlabel(record, time_dim="time", run_dim=args.run_dim, dt=1.0, uneven="raise").labels
+    space = {dim: size for dim, size in zip(labels.dims, labels.shape, strict=True) if dim != "variable"}
+    product = xr.DataArray(1.0)
+    for word in words:
+        if word != "variance":
+            factor = _factor(word, record, space, args.radius)
+            # Laid on the record's own points first: a product of DataArrays would keep only shared labels.
+            values = point_weights(factor, labels)
+            own = tuple(slice(None) if dim in factor.dims else 0 for dim in labels.dims)
+            dims = [dim for dim in labels.dims if dim in factor.dims]
+            coords = {dim: labels.coords[dim].variable for dim in dims if dim in labels.coords}
+            product = product * xr.DataArray(values[own], coords, dims)
+    if "variance" in words and not args.dry_run:
+        product = product * inverse_variance(
+            record, weights=product, time_dim="time", run_dim=args.run_dim, max_memory=args.max_memory
+        )
+    return product.rename("weights")
+
+
+def _helper(word: str) -> str | None:
+    name = word.strip().lower().replace("_", "-").removeprefix("inverse-")
+    return name if name in _HELPERS else None
+
+
+def _factor(word: str, record: "xr.Dataset", space: dict[str, int], radius: str | None) -> "xr.DataArray":
+    from bspod_dask import weights
+
+    if word == "trapezoidal":
+        return weights.trapezoidal(record, list(space))
+    if word == "cylindrical":
+        return weights.cylindrical(record, list(space), r=radius)
+    if word == "cell-sizes":
+        return weights.cell_sizes(record)
+    if word == "latitude":
+        return weights.latitude(record)
+    if word in record.variables:
+        if not set(record[word].dims) <= set(space):
+            raise OptionError(
+                f"--weights {word}: it varies along {record[word].dims}, but weights may vary only along "
+                f"{tuple(space)}. Save one snapshot of it to a file, and give that."
+            )
+        return record[word]
+    if os.path.exists(word):
+        return _from_file(word, record, space)
+    static = [str(name) for name, v in record.variables.items() if v.ndim and set(v.dims) <= set(space)]
+    raise OptionError(
+        f"--weights {word}: there is no such helper, variable or file. "
+        f"Choose from {', '.join([*_HELPERS, *static])}, or give a file."
+    )
+
+
+def _from_file(path: str, record: "xr.Dataset", space: dict[str, int]) -> "xr.DataArray":
+    import xarray as xr
+
+    try:
+        arrays = _read_arrays(path)
+    except (OSError, ValueError, EOFError) as error:
+        raise OptionError(
+            f"--weights {path} cannot be read ({error}). "
+            "Give a NetCDF, Zarr, MATLAB or .npy file, or a text file of numbers alone."
+        ) from None
+    names = [name for name in arrays if name.lower() in ("weights", "weight")] or list(arrays)
+    if len(names) != 1:
+        raise OptionError(f"--weights {path} holds the arrays {names}. Call the right one 'weights'.")
+    array = arrays[names[0]]
+    if isinstance(array, xr.DataArray):
+        return array
+    fields = [name for name, field in record.items() if "time" in field.dims]
+    for sizes in (space, {"variable": len(fields), **space}):
+        if array.squeeze().shape == tuple(size for size in sizes.values() if size != 1):
+            return xr.DataArray(array.reshape(tuple(sizes.values())), dims=list(sizes))
+    raise OptionError(
+        f"--weights {path} has shape {array.shape}, but the record's points have {space}. "
+        "Save the weights with that shape, or as NetCDF with named dimensions."
+    )
+
+
+def _read_arrays(path: str) -> "dict[str, xr.DataArray | np.ndarray]":
+    """A file's arrays by name, labelled if the format has labels."""
+    import h5py
+    import numpy as np
+    import scipy.io
+    import xarray as xr
+
+    if os.path.isdir(path):
+        return {str(k): v for k, v in xr.load_dataset(path, engine="zarr", consolidated=False).items()}
+    with open(path, "rb") as file:
+        start = file.read(8)
+    if start.startswith(b"\x93NUMPY"):
+        return {"weights": np.load(path, mmap_mode="r", allow_pickle=False)}
+    if start.startswith(b"MATLAB 7"):
+        with h5py.File(path) as mat:
+            return {name: node[()].T for name, node in mat.items() if isinstance(node, h5py.Dataset)}
+    if start.startswith(b"MATLAB"):
+        return {name: value for name, value in scipy.io.loadmat(path).items() if not name.startswith("__")}
+    if start.startswith((b"\x89HDF", b"CDF")):
+        engine = "scipy" if start.startswith(b"CDF") else "h5netcdf"
+        return {str(name): array for name, array in xr.load_dataset(path, engine=engine).items()}
+    delimiter = "," if path.lower().endswith(".csv") else None
+    return {"weights": np.loadtxt(path, delimiter=delimiter, encoding="utf-8-sig")}
