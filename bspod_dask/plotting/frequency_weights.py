@@ -8,8 +8,9 @@ from bspod_dask.analysis.selection import band_edges, choose_modes, is_welch, re
 from bspod_dask.analysis.tones import attribute
 from bspod_dask.errors import OptionError
 from bspod_dask.kernels.attribution import check_ell
-from bspod_dask.options import check_f_range, whole_number
+from bspod_dask.options import whole_number
 from bspod_dask.plotting.canvas import PLAIN, add_legend, axes_or_new, axis_label
+from bspod_dask.plotting.section import bands_in
 
 
 def plot_weights(
@@ -53,14 +54,8 @@ def plot_weights(
     choose_modes(result, whole_number("mode", mode, 0))
     if isinstance(exponent := check_ell(ell), str):
         raise OptionError("The weights are drawn for one exponent. Pass a number as ell, such as 1.")
+    result = bands_in(result, f_range).sel(mode=[mode])
     low, high = band_edges(result)
-    start, stop = check_f_range(f_range) or (-np.inf, np.inf)
-    inside = np.flatnonzero((high >= start) & (low <= stop))
-    if not len(inside):
-        raise OptionError(
-            f"No band reaches into f_range={f_range}. They span {low.min():g} to {high.max():g}."
-        )
-    result, low, high = result.isel(band=inside).sel(mode=[mode]), low[inside], high[inside]
     bins, weights = _bin_weights(result, exponent)
 
     ax = axes_or_new(ax, (8.0, 3.5))

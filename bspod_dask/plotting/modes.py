@@ -6,8 +6,10 @@ from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.tri import Triangulation
+from scipy.spatial import KDTree
 
 from bspod_dask.errors import OptionError
 from bspod_dask.io.export_positions import role
@@ -87,6 +89,8 @@ def draw(
     """Draw a section. Returns the axes, and a function that shows other values on the same points."""
     if limit is not None and not (isinstance(limit, numbers.Real) and 0 < limit < np.inf):
         raise OptionError(f"limit={limit!r} cannot be used. Pass a positive number.")
+    if isinstance(cmap, str) and cmap not in colormaps:
+        raise OptionError(f"cmap={cmap!r} is not a colour map. Give one of matplotlib's, such as 'RdBu_r'.")
     function, label, default_cmap = _PARTS[part]
     values, label = function(shape.values), label.format(shape.name)
     top = limit or (np.pi if part == "phase" else float(np.nanmax(abs(shape.values))) or 1.0)
@@ -152,6 +156,10 @@ def _triangulate(x: np.ndarray, y: np.ndarray, masked: np.ndarray) -> Triangulat
     counts = np.bincount(owners, minlength=len(x))
     middle = np.minimum(np.cumsum(counts) - counts + (counts - 1) // 2, len(lengths) - 1)
     usual = lengths[np.lexsort((lengths, owners))][middle]
+    # A point on a hole's rim may have mostly long edges, but its neighbours do not.
+    used = np.flatnonzero(counts)
+    where = np.column_stack([x, y])[used]
+    usual[used] = np.median(usual[used][KDTree(where).query(where, k=min(12, len(used)))[1]], axis=1)
     corners = mesh.triangles
     longest = np.hypot(*(axis[corners] - axis[np.roll(corners, 1, axis=1)] for axis in (x, y))).max(axis=1)
     hidden = masked[corners].any(axis=1) | (longest > _HOLE * usual[corners].max(axis=1))

@@ -1,4 +1,4 @@
-"""Choose one mode of a result, and cut it down to a line or a plane that can be drawn."""
+"""Choose what a plot shows: a range of bands, or one mode cut down to a line or a plane."""
 
 import numbers
 from collections.abc import Hashable, Mapping
@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from bspod_dask.analysis.selection import at, choose_modes, mode_shapes, require
+from bspod_dask.analysis.selection import at, band_edges, choose_modes, mode_shapes, require
 from bspod_dask.errors import OptionError
 from bspod_dask.io.export_positions import axis_along, extent, is_real, radians, role, varying_positions
 from bspod_dask.io.names import listing
-from bspod_dask.options import whole_number
+from bspod_dask.options import check_f_range, whole_number
 from bspod_dask.plotting.canvas import quantity
 
 Kind = Literal["line", "grid", "curvilinear", "scattered", "dots"]
@@ -31,6 +31,18 @@ class Section:
     name: str
     title: str
     frequency: float
+
+
+def bands_in(result: xr.Dataset, f_range: Any) -> xr.Dataset:
+    """The bands that reach into a range of frequencies."""
+    low, high = band_edges(result)
+    start, stop = check_f_range(f_range) or (-np.inf, np.inf)
+    inside = np.flatnonzero((high >= start) & (low <= stop))
+    if not len(inside):
+        raise OptionError(
+            f"No band reaches into f_range={f_range}. Give a range within {low.min():g} to {high.max():g}."
+        )
+    return result.drop_vars("modes", errors="ignore").isel(band=inside)
 
 
 def section(

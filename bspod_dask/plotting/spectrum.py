@@ -8,10 +8,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from bspod_dask.analysis.confidence import confidence as confidence_bounds
-from bspod_dask.analysis.selection import choose_modes, is_welch, require
+from bspod_dask.analysis.selection import band_edges, choose_modes, is_welch, require
 from bspod_dask.analysis.tones import tones as find_tones
 from bspod_dask.errors import OptionError
 from bspod_dask.plotting.canvas import PLAIN, add_legend, axes_or_new, axis_label, units_of
+from bspod_dask.plotting.section import bands_in
 
 _MARKERS = "o^sDv"
 _NAMED_MODES = 5
@@ -23,6 +24,7 @@ def plot_spectrum(
     *,
     ax: Axes | None = None,
     modes: int | Sequence[int] | None = None,
+    f_range: tuple[float | None, float | None] | None = None,
     tones: bool = True,
     confidence: float | None = 0.95,
     welch: xr.Dataset | None = None,
@@ -38,6 +40,8 @@ def plot_spectrum(
         By default, those of a new pyplot figure.
     modes : int or list of int, optional
         By default, all that were kept.
+    f_range : (low, high), optional
+        Draw only the bands that reach into this range.
     tones : bool
         Mark the frequencies of ``result.spod.tones()``.
     confidence : float or None
@@ -63,10 +67,14 @@ def plot_spectrum(
     chosen = choose_modes(_with_mode_dim(result), modes)
     if welch is not None:
         _check_comparable(result, welch)
-    bounds = None if confidence is None else confidence_bounds(_with_mode_dim(result), confidence)
     # Tones are found among the leading modes, which a selection may have dropped.
     complete = np.array_equal(result["mode"], np.arange(result.sizes.get("mode", -1)))
     found = find_tones(result)["frequency"].values if tones and complete else np.empty(0)
+    result = _with_mode_dim(bands_in(result, f_range))
+    low, high = band_edges(result)
+    found = found[(found >= low.min()) & (found <= high.max())]
+    welch = None if welch is None else bands_in(welch, f_range)
+    bounds = None if confidence is None else confidence_bounds(result, confidence)
 
     ax = axes_or_new(ax)
     if color is None:
@@ -74,7 +82,6 @@ def plot_spectrum(
     if welch is not None:
         shared = [mode for mode in chosen if mode in welch["mode"].values]
         _draw_modes(ax, welch, shared, "C0", _method(welch))
-    result = _with_mode_dim(result)
     _draw_modes(ax, result, chosen, color, label or _method(result))
     if bounds is not None:
         frequency, lower, upper = _sorted(result, chosen[0], bounds["lower"], bounds["upper"])
@@ -86,7 +93,7 @@ def plot_spectrum(
     ax.margins(x=0.01)
     ax.set_xlabel(axis_label(result["band"]), **PLAIN)
     ax.set_ylabel(_density_label(result), **PLAIN)
-    add_legend(ax, loc="best", ncols=1 if welch is None else 2)
+    add_legend(ax, loc="best")
     return ax
 
 
@@ -143,21 +150,11 @@ def _mark_tones(ax: Axes, frequencies: np.ndarray) -> None:
         return
     # Tones too close for a label each share one.
     room = 0.025 * np.ptp(ax.dataLim.intervalx)
-    for group in np.split(frequencies, np.flatnonzero(np.diff(frequencies) > room) + 1):
-        ax.annotate(
-            "\n".join(
-                f"{frequency:.4g}" if abs(frequency) < 1e4 else f"{frequency:.0f}" for frequency in group
-            ),
-            (group.mean(), 1),
-            xycoords=("data", "axes fraction"),
-            xytext=(0, 3),
-            textcoords="offset points",
-            ha="center",
-            va="bottom",
-            rotation=90,
-            fontsize="x-small",
-            linespacing=1.0,
-        )
+    groups = np.split(frequencies, np.flatnonzero(np.diff(frequencies) > room) + 1)
+    labels = [", ".join(f"{f:.4g}" if abs(f) < 1e3 else f"{f:.0f}" for f in group) for group in groups]
+    top = ax.secondary_xaxis("top")
+    top.set_ticks([group.mean() for group in groups], labels, rotation=90, fontsize="x-small")
+    top.tick_params(length=0)
 
 
 def _density_label(result: xr.Dataset) -> str:

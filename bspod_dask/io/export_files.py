@@ -1,0 +1,56 @@
+"""What the exporters share: files that appear only when complete, and arrays taken piece by piece."""
+
+import itertools
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from bspod_dask.engine.grid import grow
+from bspod_dask.errors import StoreError
+
+_PIECE_BYTES = 2**24
+
+
+@contextmanager
+def staged(path: Path, *, overwrite: bool) -> Iterator[Path]:
+    """A path of the same name in a temporary folder beside `path`. It becomes `path` if all goes well."""
+    check_free(path, overwrite=overwrite)
+    try:
+        with tempfile.TemporaryDirectory(prefix=".bspod-", dir=path.parent) as folder:
+            draft = Path(folder) / path.name
+            yield draft
+            check_free(path, overwrite=overwrite)
+            os.replace(draft, path)
+    except OSError as error:
+        raise StoreError(
+            f"Writing {path} failed: {error}. Check the free space and the folder's permissions."
+        ) from error
+
+
+def check_free(path: Path, *, overwrite: bool) -> None:
+    if not path.parent.is_dir():
+        raise StoreError(f"There is no folder {path.parent}. Create it, or choose another.")
+    if path.is_dir():
+        raise StoreError(f"{path} is a folder. Give the name of a file.")
+    if os.path.lexists(path) and not overwrite:
+        raise StoreError(f"{path} exists. Choose another name, or pass overwrite=True (--overwrite).")
+
+
+def piece_shape(variable: xr.Variable) -> tuple[int, ...]:
+    """Whole chunks, as many as make some megabytes."""
+    chunk = tuple(map(max, variable.chunks)) if variable.chunks else (1,) * variable.ndim
+    return tuple(grow(chunk, variable.shape, _PIECE_BYTES // variable.dtype.itemsize))
+
+
+def pieces(variable: xr.Variable) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
+    """Each piece's place and values. Only one is in memory at a time."""
+    cuts = [
+        [slice(start, min(start + step, size)) for start in range(0, size, step)]
+        for size, step in zip(variable.shape, piece_shape(variable), strict=True)
+    ]
+    return ((box, variable[box].values) for box in itertools.product(*cuts))
