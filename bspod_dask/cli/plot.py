@@ -105,7 +105,7 @@ def _options(args: argparse.Namespace, kind: str) -> dict[str, Any]:
     options = {name: value for name in names if (value := getattr(args, name)) is not None}
     if unused := [name for name in options if name not in _OPTIONS[kind]]:
         raise OptionError(
-            f"--{unused[0].replace('_', '-')} does not apply to --kind {kind}. Leave it out, or change --kind."
+            f"--{unused[0].replace('_', '-')} does not apply to --kind {kind}. Drop it, or change --kind."
         )
     if args.welch:
         options["welch"] = _open(args.welch, args)

@@ -1,10 +1,11 @@
 """The flags that choose the weights of the inner product."""
 
 import argparse
+import contextlib
 import os
 from typing import TYPE_CHECKING
 
-from bspod_dask.errors import OptionError
+from bspod_dask.errors import OptionError, RecordError
 
 if TYPE_CHECKING:
     import numpy as np
@@ -15,7 +16,7 @@ _HELPERS = (*_MEASURES, "latitude", "variance")
 
 
 def add_weight_flags(parser: argparse.ArgumentParser) -> None:
-    """Add --weights and --radius."""
+    """Add --weights, and the flags of its helpers."""
     group = parser.add_argument_group("weights of the inner product")
     group.add_argument(
         "--weights",
@@ -27,6 +28,9 @@ def add_weight_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--radius", metavar="NAME", help="radial coordinate of cylindrical weights (default: r)"
     )
+    group.add_argument(
+        "--mesh", metavar="PATH", help="VTK file or OpenFOAM case to take cell-sizes from (default: INPUT)"
+    )
 
 
 def weights_from_flags(args: argparse.Namespace, record: "xr.Dataset") -> "xr.DataArray | None":
@@ -36,8 +40,9 @@ def weights_from_flags(args: argparse.Namespace, record: "xr.Dataset") -> "xr.Da
         for word in args.weights or ()
         for part in ([word] if os.path.exists(word) else word.split(","))
     ]
-    if args.radius is not None and "cylindrical" not in words:
-        raise OptionError("--radius has no effect on its own. Add --weights cylindrical.")
+    for name, helper in (("radius", "cylindrical"), ("mesh", "cell-sizes")):
+        if getattr(args, name) is not None and helper not in words:
+            raise OptionError(f"--{name} has no effect on its own. Add --weights {helper}.")
     if not words:
         return None
     if len(set(words)) < len(words) or sum(word in _MEASURES for word in words) > 1:
@@ -45,18 +50,27 @@ def weights_from_flags(args: argparse.Namespace, record: "xr.Dataset") -> "xr.Da
             f"--weights {' '.join(words)} would count the same factor twice. "
             f"Name each once, and only one of {', '.join(_MEASURES)}."
         )
+    import numpy as np
     import xarray as xr
 
+    from bspod_dask.labels.fourier import is_fourier, unlabel_fourier
     from bspod_dask.labels.record import unlabel
     from bspod_dask.labels.weights import point_weights
     from bspod_dask.weights import inverse_variance
 
-    labels = unlabel(record, time_dim="time", run_dim=args.run_dim, dt=1.0, uneven="raise").labels
-    space = {dim: size for dim, size in zip(labels.dims, labels.shape, strict=True) if dim != "variable"}
+    if is_fourier(record):
+        labels = unlabel_fourier(record, None).labels
+    else:
+        labels = unlabel(record, time_dim="time", run_dim=args.run_dim, dt=1.0, uneven="raise").labels
+    # A snapshot's labels, without its values.
+    grid = xr.DataArray(np.broadcast_to(0, labels.shape), dims=labels.dims)
+    grid = grid.assign_coords(
+        {k: c for k, c in labels.coords.coords.items() if set(c.dims) <= set(grid.dims)}
+    )
     product = xr.DataArray(1.0)
     for word in words:
         if word != "variance":
-            factor = _factor(word, record, space, args.radius)
+            factor = _factor(word, record, grid, args)
             # Laid on the record's own points first: a product of DataArrays would keep only shared labels.
             values = point_weights(factor, labels)
             own = tuple(slice(None) if dim in factor.dims else 0 for dim in labels.dims)
@@ -75,34 +89,39 @@ def _helper(word: str) -> str | None:
     return name if name in _HELPERS else None
 
 
-def _factor(word: str, record: "xr.Dataset", space: dict[str, int], radius: str | None) -> "xr.DataArray":
+def _factor(
+    word: str, record: "xr.Dataset", grid: "xr.DataArray", args: argparse.Namespace
+) -> "xr.DataArray":
     from bspod_dask import weights
 
     if word == "trapezoidal":
-        return weights.trapezoidal(record, list(space))
+        return weights.trapezoidal(grid)
     if word == "cylindrical":
-        return weights.cylindrical(record, list(space), r=radius)
-    if word == "cell-sizes":
-        return weights.cell_sizes(record)
+        return weights.cylindrical(grid, r=args.radius)
     if word == "latitude":
-        return weights.latitude(record)
+        return weights.latitude(grid)
+    if word == "cell-sizes":
+        if args.mesh is None:
+            with contextlib.suppress(RecordError):
+                return weights.cell_sizes(grid)
+        return weights.cell_sizes(grid, mesh=args.mesh or args.input[0])
     if word in record.variables:
-        if not set(record[word].dims) <= set(space):
+        if not set(record[word].dims) <= set(grid.dims):
             raise OptionError(
                 f"--weights {word}: it varies along {record[word].dims}, but weights may vary only along "
-                f"{tuple(space)}. Save one snapshot of it to a file, and give that."
+                f"{grid.dims}. Save one snapshot of it to a file, and give that."
             )
         return record[word]
     if os.path.exists(word):
-        return _from_file(word, record, space)
-    static = [str(name) for name, v in record.variables.items() if v.ndim and set(v.dims) <= set(space)]
+        return _from_file(word, grid)
+    static = [str(name) for name in grid.coords if grid[name].ndim and grid[name].dtype.kind in "biuf"]
     raise OptionError(
         f"--weights {word}: there is no such helper, variable or file. "
         f"Choose from {', '.join([*_HELPERS, *static])}, or give a file."
     )
 
 
-def _from_file(path: str, record: "xr.Dataset", space: dict[str, int]) -> "xr.DataArray":
+def _from_file(path: str, grid: "xr.DataArray") -> "xr.DataArray":
     import xarray as xr
 
     try:
@@ -118,8 +137,8 @@ def _from_file(path: str, record: "xr.Dataset", space: dict[str, int]) -> "xr.Da
     array = arrays[names[0]]
     if isinstance(array, xr.DataArray):
         return array
-    fields = [name for name, field in record.items() if "time" in field.dims]
-    for sizes in (space, {"variable": len(fields), **space}):
+    space = {dim: size for dim, size in grid.sizes.items() if dim != "variable"}
+    for sizes in (space, dict(grid.sizes)):
         if array.squeeze().shape == tuple(size for size in sizes.values() if size != 1):
             return xr.DataArray(array.reshape(tuple(sizes.values())), dims=list(sizes))
     raise OptionError(

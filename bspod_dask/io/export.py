@@ -91,7 +91,8 @@ def _write_netcdf(result: xr.Dataset, path: Path) -> None:
     if unusable := [name for name in (*result.variables, *result.dims) if "/" in str(name)]:
         raise OptionError(f"NetCDF cannot hold the name {unusable[0]!r}. Change it with result.rename.")
     result = result.copy()
-    for holder in (result, *result.variables.values()):
+    holders: list[Any] = [result, *result.variables.values()]
+    for holder in holders:
         holder.attrs = {
             str(name): _netcdf_attribute(value)
             for name, value in holder.attrs.items()

@@ -76,7 +76,7 @@ def _as_variable(value: Any) -> xr.Variable:
 
 
 def _matrix(variable: xr.Variable) -> xr.Variable | list[str]:
-    """Numbers with two axes at least, or rows of text. Integers become doubles, which MATLAB divides exactly."""
+    """Numbers with two axes at least, or rows of text. Integers become doubles, as is usual in MATLAB."""
     if variable.dtype.kind not in "biufc":
         return [str(item) for item in variable.values.ravel()]
     if not variable.size:

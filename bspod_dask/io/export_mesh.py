@@ -1,5 +1,6 @@
 """VTK meshes for a result's points: built from its coordinates, or matched to a mesh that the user has."""
 
+import glob
 import os
 from typing import Any
 
@@ -10,6 +11,9 @@ from scipy.spatial import KDTree
 from bspod_dask.errors import OptionError
 from bspod_dask.io.export_positions import axis_along, positions, radians, varying_positions
 from bspod_dask.io.names import POSITIONS, listing
+from bspod_dask.io.snapshots.vtk import collection
+
+_MESH_SUFFIXES = (".vtk", ".vtu", ".vtp", ".vts", ".vtr", ".vti")
 
 
 def import_pyvista() -> Any:
@@ -34,7 +38,7 @@ def mesh_of(grid: xr.DataArray) -> Any:
 
 
 def match_mesh(grid: xr.DataArray, mesh: Any) -> tuple[Any, bool, np.ndarray]:
-    """The mesh without its data, whether the result lives in its cells, and the result's point for each place."""
+    """The bare mesh, whether the values live in its cells, and the grid's point for each of its places."""
     pyvista = import_pyvista()
     if isinstance(mesh, str | os.PathLike):
         mesh = _read(os.fspath(mesh))
@@ -57,18 +61,36 @@ def match_mesh(grid: xr.DataArray, mesh: Any) -> tuple[Any, bool, np.ndarray]:
             empty.clear_data()
             return empty, in_cells, order
     raise OptionError(
-        f"The result's {len(points)} points are neither the mesh's {mesh.n_points} points nor the centres of "
+        f"The record's {len(points)} points are neither the mesh's {mesh.n_points} points nor the centres of "
         f"its {mesh.n_cells} cells. Give the mesh that the record was read from."
     )
 
 
 def _read(path: str) -> Any:
-    # pyvista goes by the suffix, and would unpickle some files.
-    if not path.lower().endswith((".vtk", ".vtu", ".vtp", ".vts", ".vtr", ".vti")) or not os.path.isfile(
-        path
-    ):
-        raise OptionError(f"mesh={path!r} is not a VTK file. Give one, such as a snapshot of the record.")
-    return import_pyvista().read(path)
+    """The mesh of a VTK file, of the first in a series or folder, or of an OpenFOAM case."""
+    pyvista = import_pyvista()
+    folder = os.path.dirname(path) if path.lower().endswith(".foam") else path
+    if os.path.isfile(control := os.path.join(folder, "system", "controlDict")):
+        reader = pyvista.POpenFOAMReader(control)
+        whole = os.path.isdir(os.path.join(folder, "constant", "polyMesh"))
+        reader.case_type = "reconstructed" if whole else "decomposed"
+        reader.reader.UpdateInformation()
+        reader.disable_all_cell_arrays()
+        mesh = reader.read()
+        mesh = mesh.get("internalMesh")
+    else:
+        if os.path.isfile(path):
+            files = collection(path)[0] if path.lower().endswith(".pvd") else [path]
+        else:
+            files = sorted(glob.glob(os.path.join(glob.escape(path), "*") if os.path.isdir(path) else path))
+        # pyvista goes by the suffix, and would unpickle some files.
+        files = [file for file in files if file.lower().endswith(_MESH_SUFFIXES)]
+        mesh = pyvista.read(files[0]) if files else None
+    if mesh is None or not mesh.n_points:
+        raise OptionError(
+            f"{path} holds no mesh. Give a VTK file or an OpenFOAM case as mesh= (--mesh), such as the record's."
+        )
+    return mesh
 
 
 def _points(grid: xr.DataArray) -> np.ndarray:

@@ -26,7 +26,7 @@ _PARTS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str, str]] = {
     "phase": (np.angle, "phase of {} [rad]", "twilight_shifted"),
 }
 # A triangle this many times longer than the edges around its corners spans a hole, such as a body.
-_HOLE = 3.0
+_HOLE = 4.0
 
 
 def plot_mode(

@@ -160,7 +160,9 @@ def _mark_tones(ax: Axes, frequencies: np.ndarray) -> None:
 def _density_label(result: xr.Dataset) -> str:
     """With units only where they are known: all fields have the same, and the weights add none."""
     names = (
-        result["variable_units"].values if "variable_units" in result else result.attrs.get("record_units")
+        result["variable_units"].values
+        if "variable_units" in result
+        else result.attrs.get("record_units", "")
     )
     units, per = set(np.atleast_1d(names).tolist()), units_of(result["band"])
     if len(units) == 1 and all(units) and per and bool((result["weights"] == 1).all()):

@@ -1,32 +1,22 @@
-"""Weights of the inner product, built from a record's coordinates and values.
-
-Each function returns a DataArray that broadcasts by name, so weights combine by multiplication.
-"""
+"""Weights from the positions of a record's points."""
 
 import itertools
-import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 
-from bspod_dask.engine.sizes import parse_size
 from bspod_dask.errors import OptionError, RecordError
-from bspod_dask.io.export_positions import axis_along, is_real, positions, radians, varying_positions
+from bspod_dask.io.export_mesh import match_mesh
+from bspod_dask.io.export_positions import axis_along, is_real, positions, radians, role, varying_positions
 from bspod_dask.io.names import listing
-from bspod_dask.labels.time_axis import find_time_dim, time_dim_candidates
-
-__all__ = ["cell_sizes", "cylindrical", "inverse_variance", "latitude", "trapezoidal"]
+from bspod_dask.labels.fourier import is_fourier
+from bspod_dask.labels.time_axis import time_dim_candidates
 
 Record = xr.DataArray | xr.Dataset
-# Per point: the number of valid values, their mean, and the sum of their squared deviations.
-Moments = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _CELL_SIZES = ("cell_size", "cell_volume", "cell_area", "volume", "area")
-_SLAB_BYTES = 2**26
-_STEP_VALUES = 2**17
 
 
 def trapezoidal(
@@ -63,7 +53,7 @@ def trapezoidal(
         raise OptionError(f"periods={periods} must name straight axes. Choose from {listing(straight)}.")
     weights = _jacobian(grid, curved_dims) if curved_dims else xr.DataArray(1.0)
     for dim in straight:
-        axis = _axis(grid, dim)
+        axis = _axis(grid, dim, asked=dims is not None)
         low, high = _cell_edges(axis.values, axis.name, periods.get(str(dim)))
         weights = weights * xr.DataArray(high - low, dims=[dim])
     return _labelled(weights, grid)
@@ -115,7 +105,9 @@ def cylindrical(
         low, high = _cell_edges(theta, axes[1].name, 2 * np.pi if closed else None)
         weights = weights * xr.DataArray(high - low, dims=axes[1].dims)
     if rest := [str(dim) for dim in grid.dims if dim not in ring_dims]:
-        weights = weights * trapezoidal(grid, rest)
+        weights = weights * trapezoidal(
+            grid.isel(dict.fromkeys(ring_dims, 0)), None if dims is None else rest
+        )
     return _labelled(weights, grid)
 
 
@@ -126,7 +118,7 @@ def latitude(record: Record, name: str | None = None) -> xr.DataArray:
     ----------
     record : DataArray or Dataset
     name : str, optional
-        The coordinate, if it is not called `lat` or `latitude`. It is in degrees unless its units are radians.
+        The coordinate, if it is not called `lat` or `latitude`. In degrees, unless its units are radians.
 
     Examples
     --------
@@ -143,14 +135,18 @@ def latitude(record: Record, name: str | None = None) -> xr.DataArray:
     return _labelled(xr.DataArray(np.maximum(np.cos(values), 0.0), dims=angle.dims), grid)
 
 
-def cell_sizes(record: Record, name: str | None = None) -> xr.DataArray:
-    """The volumes or areas of a mesh's cells, which `open_record` attaches to records from VTK and OpenFOAM.
+def cell_sizes(record: Record, name: str | None = None, *, mesh: Any = None) -> xr.DataArray:
+    """The volumes, areas or lengths of a mesh's cells, from the record or from the mesh itself.
 
     Parameters
     ----------
     record : DataArray or Dataset
     name : str, optional
-        The variable or coordinate, if it is not `cell_size`, `cell_volume`, `cell_area`, `volume` or `area`.
+        The variable or coordinate that holds them, if it is not `cell_size`, `cell_volume`, `cell_area`,
+        `volume` or `area`.
+    mesh : path or pyvista mesh, optional
+        Measure this instead: a VTK file, series or folder, or an OpenFOAM case. If the record is given at
+        the mesh's points, each cell is shared equally among its corners. Needs pyvista.
 
     Examples
     --------
@@ -160,6 +156,10 @@ def cell_sizes(record: Record, name: str | None = None) -> xr.DataArray:
     array([2., 3.])
     """
     grid = _grid(record, None)
+    if mesh is not None:
+        if name is not None:
+            raise OptionError("name and mesh are two sources of cell sizes. Give one of them.")
+        return _labelled(xr.DataArray(_measure(grid, mesh), dims=grid.dims), grid)
     known = record.variables if isinstance(record, xr.Dataset) else record.coords
     static = [str(key) for key in known if record[key].ndim and set(record[key].dims) <= set(grid.dims)]
     matches = [key for usual in _CELL_SIZES for key in static if key.lower() == usual]
@@ -167,7 +167,8 @@ def cell_sizes(record: Record, name: str | None = None) -> xr.DataArray:
     if name not in static or not is_real(record[name]):
         raise RecordError(
             f"The record has no cell sizes{f' called {name!r}' if name else ''} that are constant in time. "
-            f"Name them (it has {listing(static) or 'no such variable'}), or use trapezoidal weights on a grid."
+            f"Name them (it has {listing(static) or 'no such variable'}), give the mesh with mesh= (--mesh), "
+            "or use trapezoidal weights on a grid."
         )
     sizes = record[name].variable.compute().astype(float)
     if not np.isfinite(sizes.values).all():
@@ -176,81 +177,32 @@ def cell_sizes(record: Record, name: str | None = None) -> xr.DataArray:
     return _labelled(xr.DataArray(abs(sizes.values), dims=sizes.dims), grid)
 
 
-def inverse_variance(
-    record: Record,
-    *,
-    weights: xr.DataArray | None = None,
-    time_dim: str | None = None,
-    run_dim: str | None = None,
-    max_memory: str | int | None = None,
-) -> xr.DataArray:
-    """One over each field's variance in time, averaged over its points, so that all fields count alike.
-
-    It reads the record once, a few chunks at a time, and sums in double precision. NaN and infinity are
-    left out.
-
-    Parameters
-    ----------
-    record : DataArray or Dataset
-        The fields are a Dataset's variables, or lie along a DataArray's dimension `variable`.
-    weights : DataArray, optional
-        For the average over the points. They are not part of what is returned.
-    time_dim, run_dim : str, optional
-        As for `bspod`. Each run has its own mean.
-    max_memory : str or int, optional
-        Makes the pieces that are read smaller than their usual 64 MiB, down to one chunk.
-
-    Examples
-    --------
-    >>> import xarray as xr, bspod_dask as bd
-    >>> record = xr.Dataset({"u": ("time", [1.0, -1.0]), "p": ("time", [101327.0, 101323.0])})
-    >>> bd.weights.inverse_variance(record).values
-    array([1.  , 0.25])
-    """
-    _check_record(record)
-    time = find_time_dim(record, time_dim)
-    if isinstance(record, xr.Dataset):
-        fields = {name: field for name, field in record.items() if time in field.dims}
-    elif "variable" in record.dims:
-        fields = {name: record.isel(variable=i) for i, name in enumerate(record["variable"].values.tolist())}
-    else:
-        fields = {record.name or "the record": record}
-    if len({frozenset(field.dims) for field in fields.values()}) != 1:
-        raise RecordError(f"The fields that vary along {time!r} must be on one grid. Select such fields.")
-    first = next(iter(fields.values()))
-    space = [dim for dim in first.dims if dim != time]
-    if run_dim is not None and run_dim not in space:
-        raise OptionError(f"run_dim={run_dim!r} is not a dimension of runs. Choose from {space}.")
-    shares = _shares(weights, list(fields), first.isel({time: 0}, drop=True))
-
-    budget = _SLAB_BYTES if max_memory is None else min(_SLAB_BYTES, parse_size(max_memory) // 8)
-    arrays = [field.variable.transpose(time, *space) for field in fields.values()]
-    sums = np.zeros((len(arrays), 2))
-    for box, spans in _slabs(arrays[0], budget // sum(max(array.dtype.itemsize, 8) for array in arrays)):
-        for index, (count, _, squares) in enumerate(_moments_in_time(arrays, box, spans)):
-            share = shares[index][box]
-            sums[index] += (share * squares).sum(), (share * count).sum()
-    for name, (squares, _) in zip(fields, sums, strict=True):
-        if not 0 < squares < np.inf:
-            raise RecordError(f"{name!r} is constant in time or has no valid values. Leave it out.")
-    values = sums[:, 1] / sums[:, 0]
-    if isinstance(record, xr.DataArray) and "variable" not in record.dims:
-        return xr.DataArray(values[0], name="weights")
-    return xr.DataArray(values, coords={"variable": np.array(list(fields), object)}, name="weights")
-
-
-def _check_record(record: Any) -> None:
-    if not isinstance(record, Record):
-        raise RecordError("Weights are built from labels. Give a DataArray or Dataset, as from open_record.")
+def _measure(grid: xr.DataArray, mesh: Any) -> np.ndarray:
+    """The sizes of the cells of the highest dimension, or the points' shares of them, on the record's grid."""
+    empty, in_cells, order = match_mesh(grid, mesh)
+    cells = empty.cast_to_unstructured_grid()
+    measures = cells.compute_cell_sizes().cell_data
+    sizes = next((abs(measures[key]) for key in ("Volume", "Area", "Length") if measures[key].any()), None)
+    if sizes is None:
+        raise RecordError("The mesh has points but no cells between them. Give one that has cells.")
+    if not in_cells:
+        corners = np.diff(cells.offset)
+        sizes = np.bincount(cells.cell_connectivity, np.repeat(sizes / corners, corners), cells.n_points)
+    return np.asarray(sizes)[np.argsort(order)].reshape(grid.shape)
 
 
 def _grid(record: Record, dims: str | Sequence[str] | None) -> xr.DataArray:
     """An array that takes no memory, with the dimensions to weight and the coordinates on them."""
-    _check_record(record)
+    if not isinstance(record, Record):
+        raise RecordError("Weights are built from labels. Give a DataArray or Dataset, as from open_record.")
+    if is_fourier(record):
+        record = record["power"]
+    times = time_dim_candidates(record)
+    if isinstance(record, xr.Dataset) and times:
+        record = record.set_coords([name for name, field in record.items() if times[0] not in field.dims])
     fields = list(record.values()) if isinstance(record, xr.Dataset) else [record]
     own = max((field.dims for field in fields), key=len, default=()) or tuple(record.dims)
     if dims is None:
-        times = time_dim_candidates(record)
         chosen = [dim for dim in own if dim != "variable" and dim not in times]
     else:
         chosen = [dims] if isinstance(dims, str) else list(dims)
@@ -266,24 +218,29 @@ def _labelled(weights: xr.DataArray, grid: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(weights.transpose(*dims).values, coords, dims, name="weights")
 
 
-def _coordinate(grid: xr.DataArray, name: str | None, role: str, option: str) -> xr.DataArray:
-    found = positions(grid, (role,)).get(role) if name is None else grid.coords.get(name)
+def _coordinate(grid: xr.DataArray, name: str | None, usual: str, option: str) -> xr.DataArray:
+    found = positions(grid, (usual,)).get(usual) if name is None else grid.coords.get(name)
     if found is None or (name is not None and name not in grid.coords) or not is_real(found):
         raise RecordError(
-            f"The record has no numeric coordinate {name or role!r}. "
+            f"The record has no numeric coordinate {name or usual!r}. "
             f"Name it with {option}=; there are {listing(grid.coords) or 'none'}."
         )
     return found
 
 
-def _axis(grid: xr.DataArray, dim: Hashable) -> xr.DataArray:
+def _axis(grid: xr.DataArray, dim: Hashable, *, asked: bool) -> xr.DataArray:
     if grid.sizes[dim] == 1:
         return xr.DataArray([0.0], name=dim)
     if sum(coordinate.dims == (dim,) for coordinate in varying_positions(grid)) > 1:
         raise RecordError(
             f"The points along {dim!r} are scattered, not on a grid. Use cell_sizes, or weights of your own."
         )
-    if (axis := axis_along(grid, dim)) is None:
+    axis = axis_along(grid, dim)
+    # Whole numbers in steps of 1 count runs, probes or components, unless they are named as a position.
+    counts = (
+        axis is not None and not role(axis.name) and axis.dtype.kind in "iu" and np.all(np.diff(axis) == 1)
+    )
+    if axis is None or (counts and not asked):
         raise RecordError(
             f"The dimension {dim!r} has no positions to integrate over. Give it a numeric coordinate, "
             "or name the dimensions of space with dims=."
@@ -319,6 +276,9 @@ def _jacobian(grid: xr.DataArray, dims: list[Hashable]) -> xr.DataArray:
             f"{listing(dims)}. Give finite positions x, y and z, or weights of your own."
         )
     edges = [np.diff(points, axis=axis) for axis in axes]
+    if role(coordinates[0].name) == "lon":
+        for edge in edges:
+            edge[..., 0] = (edge[..., 0] + 180) % 360 - 180
     weights = np.zeros(points.shape[:-1])
     for sides in itertools.product((slice(None, -1), slice(1, None)), repeat=len(axes)):
         corner = dict(zip(axes, sides, strict=True))
@@ -331,72 +291,3 @@ def _jacobian(grid: xr.DataArray, dims: list[Hashable]) -> xr.DataArray:
         volume = abs(np.diagonal(triangle, axis1=-2, axis2=-1).prod(axis=-1))
         weights[tuple(corner.get(i, slice(None)) for i in range(len(dims)))] += volume / 2 ** len(axes)
     return xr.DataArray(weights, dims=dims)
-
-
-def _shares(weights: xr.DataArray | None, names: list[Any], snapshot: xr.DataArray) -> list[np.ndarray]:
-    """The weights of each field's points, with the shape of a snapshot."""
-    if weights is None:
-        return [np.broadcast_to(1.0, snapshot.shape)] * len(names)
-    try:
-        parts = [weights.sel(variable=name) if "variable" in weights.dims else weights for name in names]
-        parts = [xr.align(part, snapshot, join="exact", copy=False)[0] for part in parts]
-        shares = [part.variable.set_dims(dict(snapshot.sizes)).values for part in parts]
-    except (AttributeError, KeyError, ValueError):
-        raise OptionError(
-            "The weights are not a DataArray on the record's grid. Build them from its coordinates."
-        ) from None
-    if not all(share.min() >= 0 and 0 < share.max() < np.inf for share in shares):
-        raise OptionError("Weights must be finite, not negative, and not all 0 for any field. Check them.")
-    return shares
-
-
-def _slabs(array: xr.Variable, limit: int) -> Iterator[tuple[tuple[slice, ...], list[slice]]]:
-    """Boxes of points, each with spans of time, that hold whole chunks and about `limit` values."""
-    steps = [max(sizes) for sizes in array.chunks] if array.chunks else [1] * array.ndim
-    for axis in reversed(range(array.ndim)):
-        steps[axis] = min(array.shape[axis], steps[axis] * max(1, limit // math.prod(steps)))
-    spans, *cuts = (
-        [slice(start, start + step) for start in range(0, size, step)]
-        for size, step in zip(array.shape, steps, strict=True)
-    )
-    return ((box, spans) for box in itertools.product(*cuts))
-
-
-def _moments_in_time(arrays: list[xr.Variable], box: tuple[slice, ...], spans: list[slice]) -> list[Moments]:
-    totals: list[Moments] = [_NO_MOMENTS] * len(arrays)
-    for span in spans:
-        # One task takes all the fields, so that a file that holds several is read once.
-        slabs = [array[(span, *box)].data for array in arrays]
-        lazy = any(map(dask.is_dask_collection, slabs))
-        parts = dask.delayed(_moments)(slabs).compute() if lazy else _moments(slabs)
-        totals = [_merged(total, part) for total, part in zip(totals, parts, strict=True)]
-    return totals
-
-
-_NO_MOMENTS: Moments = (np.zeros(()), np.zeros(()), np.zeros(()))
-
-
-def _moments(slabs: list[np.ndarray]) -> list[Moments]:
-    totals = []
-    for slab in slabs:
-        total, step = _NO_MOMENTS, max(1, _STEP_VALUES // math.prod(slab.shape[1:]))
-        for start in range(0, len(slab), step):
-            values = slab[start : start + step].astype(np.result_type(slab, float))
-            valid = np.isfinite(values)
-            count = valid.sum(axis=0)
-            # About a valid value of its own, a constant series has no variance at all.
-            origin = np.nan_to_num(
-                np.take_along_axis(values, valid.argmax(axis=0)[None], 0)[0], posinf=0, neginf=0
-            )
-            values = np.where(valid, values - origin, 0)
-            mean = values.sum(axis=0) / np.maximum(count, 1)
-            total = _merged(total, (count, origin + mean, (abs(values - mean) ** 2 * valid).sum(axis=0)))
-        totals.append(total)
-    return totals
-
-
-def _merged(a: Moments, b: Moments) -> Moments:
-    """The pairwise update of Chan, Golub and LeVeque, which does not subtract large sums."""
-    count, step = a[0] + b[0], b[1] - a[1]
-    share = b[0] / np.maximum(count, 1)
-    return count, a[1] + step * share, a[2] + b[2] + abs(step) ** 2 * a[0] * share
