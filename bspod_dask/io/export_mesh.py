@@ -87,9 +87,7 @@ def _read(path: str) -> Any:
         files = [file for file in files if file.lower().endswith(_MESH_SUFFIXES)]
         mesh = pyvista.read(files[0]) if files else None
     if mesh is None or not mesh.n_points:
-        raise OptionError(
-            f"{path} holds no mesh. Give a VTK file or an OpenFOAM case as mesh= (--mesh), such as the record's."
-        )
+        raise OptionError(f"{path} holds no mesh. Give a VTK file or an OpenFOAM case as mesh= (--mesh).")
     return mesh
 
 

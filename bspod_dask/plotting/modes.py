@@ -44,7 +44,7 @@ def plot_mode(
 ) -> Axes:
     """Plot one mode along a line, or on a rectilinear, curvilinear, polar or scattered set of points.
 
-    Only that mode is read. Masked points stay blank.
+    Of a stored result, only the chunks that hold that mode are read. Masked points stay blank.
 
     Parameters
     ----------

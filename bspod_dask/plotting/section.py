@@ -85,13 +85,16 @@ def _one_mode(result: xr.Dataset, job: str, frequency: float | None, mode: int |
     if mode is not None:
         mode = whole_number("mode", mode, 0)
         choose_modes(xr.Dataset(coords={"mode": np.atleast_1d(result["mode"])}), mode)
+    where = {}
     if "mode" in result.dims:
-        result = result.isel(mode=0) if mode is None else result.sel(mode=mode)
-    if frequency is not None:
-        result = at(result, frequency)
-    elif "band" in result.dims:
+        where["mode"] = 0 if mode is None else result["mode"].values.tolist().index(mode)
+    if frequency is not None or "band" in result.dims:
         require(result, job, "band")
-        result = result.isel(band=int(result["eigenvalue"].values.argmax()))
+        bands = result[["eigenvalue"]].isel(where).assign(index=("band", np.arange(result.sizes["band"])))
+        band = bands["eigenvalue"].values.argmax() if frequency is None else at(bands, frequency)["index"]
+        where["band"] = int(band)
+    # In one step, so that Dask can pass the whole selection on to the reader.
+    result = result.isel(where)
     if not float(result["eigenvalue"]) > 0:
         raise OptionError(
             f"Mode {int(result['mode'])} lies beyond the rank of the band at {float(result['band']):g}, "

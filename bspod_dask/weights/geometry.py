@@ -88,7 +88,10 @@ def cylindrical(
     angle = positions(grid, ("theta",)).get("theta")
     axes = [radius] if angle is None or not angle.ndim else [radius, angle]
     ring_dims = {dim for axis in axes for dim in axis.dims}
-    if any(axis.ndim != 1 for axis in axes) or len(ring_dims) < len(axes):
+    # Another position may follow from the radius and the angle together, as x and y do, but not otherwise.
+    others = [set(c.dims) for c in varying_positions(grid) if c.name != radius.name]
+    skewed = any(own & ring_dims and (len(own) == 1 or own - ring_dims) for own in others)
+    if skewed or any(axis.ndim != 1 for axis in axes) or len(ring_dims) < len(axes):
         raise RecordError(
             f"The radius {radius.name!r}, and any angle, must each be an axis of the grid. "
             "For other grids, multiply trapezoidal or cell_sizes by 2 pi r."
@@ -178,7 +181,7 @@ def cell_sizes(record: Record, name: str | None = None, *, mesh: Any = None) -> 
 
 
 def _measure(grid: xr.DataArray, mesh: Any) -> np.ndarray:
-    """The sizes of the cells of the highest dimension, or the points' shares of them, on the record's grid."""
+    """Sizes of the cells of the highest dimension, or the points' shares of them, on the record's grid."""
     empty, in_cells, order = match_mesh(grid, mesh)
     cells = empty.cast_to_unstructured_grid()
     measures = cells.compute_cell_sizes().cell_data
@@ -186,7 +189,7 @@ def _measure(grid: xr.DataArray, mesh: Any) -> np.ndarray:
     if sizes is None:
         raise RecordError("The mesh has points but no cells between them. Give one that has cells.")
     if not in_cells:
-        corners = np.diff(cells.offset)
+        corners = np.diff(cells.cell_offsets if hasattr(cells, "cell_offsets") else cells.offset)
         sizes = np.bincount(cells.cell_connectivity, np.repeat(sizes / corners, corners), cells.n_points)
     return np.asarray(sizes)[np.argsort(order)].reshape(grid.shape)
 

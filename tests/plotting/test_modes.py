@@ -10,7 +10,6 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 import bspod_dask as bd
-from bspod_dask.engine.chunk_files import ChunkFiles
 
 TIME = xr.DataArray(np.arange(32) / 32, dims="time").pipe(lambda t: t.assign_coords(time=t))
 TIME.time.attrs["units"] = "s"
@@ -111,19 +110,21 @@ def test_fields_are_chosen_by_name_and_names_stay_text():
     ax.figure.savefig(io.BytesIO())
 
 
-def test_only_the_drawn_mode_is_read(tmp_path, monkeypatch):
+def test_only_the_drawn_mode_is_read(tmp_path):
     values = np.random.default_rng(0).normal(size=(64, 6, 7))
     result = bd.bspod(values, n_f=4, dt=1, store=tmp_path / "a.zarr")
-    read, sizes = ChunkFiles.read, []
+    read = []
 
-    def counted(self, *args, **kwargs):
-        values = read(self, *args, **kwargs)
-        sizes.append(values.size)
-        return values
+    def noted(block, block_id=None):
+        read.append(block_id[:2])
+        return block
 
-    monkeypatch.setattr(ChunkFiles, "read", counted)
-    ax = result.spod.plot_mode(0.2, 1, ax=new_axes())
-    assert sum(sizes) == 6 * 7
+    modes = result.modes.data.rechunk((1, 1, -1, -1))
+    watched = result.assign(
+        modes=result.modes.copy(data=modes.map_blocks(noted, meta=np.empty((0,) * 4, complex)))
+    )
+    ax = watched.spod.plot_mode(0.2, 1, ax=new_axes())
+    assert read == [(3, 1)]
     np.testing.assert_array_equal(ax.collections[0].get_array(), result.spod.at(0.2).modes[1].real)
 
 
