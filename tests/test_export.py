@@ -1,3 +1,4 @@
+import shutil
 import sys
 import tracemalloc
 
@@ -174,6 +175,20 @@ def test_a_single_vtk_file_beyond_memory_is_refused(result, tmp_path, monkeypatc
     monkeypatch.setattr(export_vtk, "free_memory", lambda: 1000)
     with pytest.raises(bd.ResourceError, match=r"\.pvd"):
         bd.export(result, tmp_path / "a.vtu")
+
+
+def test_a_full_disk_is_noticed_before_writing(result, tmp_path, monkeypatch):
+    usage = shutil.disk_usage(tmp_path)._replace(free=1000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
+    with pytest.raises(bd.ResourceError, match="1kB free"):
+        bd.export(result, tmp_path / "a.nc")
+
+
+@pytest.mark.parametrize("name", ["a.vts", "a.vtk"])
+def test_vtk_keeps_unusual_names(record, tmp_path, pyvista, name):
+    result = bd.bspod(record["c_p"].rename("ρ u <%>"), n_f=4).isel(band=0, mode=0)
+    mesh = pyvista.read(bd.export(result, tmp_path / name))
+    np.testing.assert_array_equal(complex_array(mesh, "ρ u _%__mode0"), result.modes.values.ravel())
 
 
 def contents(folder):

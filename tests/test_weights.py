@@ -11,6 +11,7 @@ import xarray as xr
 import bspod_dask as bd
 from bspod_dask.cli.main import main
 from bspod_dask.cli.weight_flags import add_weight_flags, weights_from_flags
+from tests.io import waves
 
 X, Y = np.geomspace(1, 5, 7), np.array([4.0, 2.5, 2.0, 0.0])
 
@@ -273,3 +274,12 @@ def test_run_measures_the_cells_of_its_vtk_input(tmp_path):
     assert main(["run", *map(str, arguments)]) == 0
     areas = np.repeat(np.outer(np.diff(Y[::-1]), np.diff(X)), 2) / 2
     np.testing.assert_allclose(bd.open_result(tmp_path / "a.zarr").weights.squeeze(), areas, rtol=1e-6)
+
+
+def test_an_openfoam_case_gives_its_cell_volumes(tmp_path):
+    record = bd.open_record(waves.case(tmp_path))
+    np.testing.assert_allclose(
+        from_flags(record, "--weights", "cell-sizes", "--mesh", tmp_path), 0.5 * 0.75, 1e-6
+    )
+    with pytest.raises(bd.BspodError, match="nowhere holds no mesh"):
+        from_flags(record, "--weights", "cell-sizes")

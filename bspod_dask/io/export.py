@@ -1,5 +1,6 @@
 """Write a result in a format that other programs read."""
 
+import io
 import os
 from pathlib import Path
 from typing import Any, Literal
@@ -78,7 +79,7 @@ def export(
     if suffix in VTK_SUFFIXES:
         write_vtk(result, path, overwrite=overwrite, mesh=mesh)
         return path
-    with staged(path, overwrite=overwrite) as draft:
+    with staged(path, overwrite=overwrite, size=result.nbytes) as draft:
         if suffix == ".mat":
             write_mat(result, draft, mat_version)
         else:
@@ -98,7 +99,10 @@ def _write_netcdf(result: xr.Dataset, path: Path) -> None:
             for name, value in holder.attrs.items()
             if value is not None and name not in _DECODING
         }
-    result.drop_vars("modes", errors="ignore").compute().to_netcdf(path, engine="h5netcdf")
+    # Built in memory, because HDF5 can crash the process after it fails to write this part to a full disk.
+    image = io.BytesIO()
+    result.drop_vars("modes", errors="ignore").compute().to_netcdf(image, engine="h5netcdf")
+    path.write_bytes(image.getbuffer())
     if "modes" in result:
         modes = result["modes"].variable
         with h5netcdf.File(path, "a") as file:

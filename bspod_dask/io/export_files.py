@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,24 +12,35 @@ import numpy as np
 import xarray as xr
 
 from bspod_dask.engine.grid import grow
-from bspod_dask.errors import StoreError
+from bspod_dask.engine.sizes import format_size
+from bspod_dask.errors import ResourceError, StoreError
 
 _PIECE_BYTES = 2**24
 
 
 @contextmanager
-def staged(path: Path, *, overwrite: bool) -> Iterator[Path]:
+def staged(path: Path, *, overwrite: bool, size: int = 0) -> Iterator[Path]:
     """A path of the same name in a temporary folder beside `path`. It becomes `path` if all goes well."""
     check_free(path, overwrite=overwrite)
+    if size > (room := shutil.disk_usage(path.parent).free):
+        raise ResourceError(
+            f"{path} needs {format_size(size)}, and its disk has {format_size(room)} free. "
+            "Choose another folder, or select fewer bands."
+        )
     try:
         with tempfile.TemporaryDirectory(prefix=".bspod-", dir=path.parent) as folder:
             draft = Path(folder) / path.name
             yield draft
             check_free(path, overwrite=overwrite)
             os.replace(draft, path)
-    except OSError as error:
+    except (OSError, RuntimeError) as error:
+        # HDF5 follows a failed write with a RuntimeError on closing.
+        cause = error if isinstance(error, OSError) else error.__context__
+        if not isinstance(cause, OSError):
+            raise
+        reason = os.strerror(cause.errno) if cause.errno else str(cause).partition("\n")[0]
         raise StoreError(
-            f"Writing {path} failed: {error}. Check the free space and the folder's permissions."
+            f"Writing {path} failed: {reason}. Check the free space and the folder's permissions."
         ) from error
 
 

@@ -136,8 +136,8 @@ def _save(result: xr.Dataset, target: _Target, path: Path, *, name_bands: bool) 
     # VTK prints its errors and carries on.
     with import_pyvista().VtkErrorCatcher(send_to_logging=False) as catcher:
         mesh.save(path.with_suffix(path.suffix.lower()))
-    if faults := [event for event in catcher.events if event.kind == "ERROR"]:
-        raise OSError(faults[0].alert)
+    if any(event.kind == "ERROR" for event in catcher.events):
+        raise OSError("VTK could not finish the file")
     os.replace(path.with_suffix(path.suffix.lower()), path)
 
 
@@ -158,6 +158,8 @@ def _arrays(
     for index in np.ndindex(values.shape[: len(labelled)]):
         labels = [field[dim].values[i] for dim, i in zip(labelled, index, strict=True)]
         name = "_".join(str(word) for word in (*before, *labels, *after) if word is not None)
+        # VTK does not escape names, and cannot read back XML that has these.
+        name = re.sub(r'[<>&"]', "_", name)
         flat = values[index].ravel()[target.order]
         parts = {"_real": flat.real, "_imag": flat.imag} if np.iscomplexobj(flat) else {"": flat}
         for ending, part in parts.items():

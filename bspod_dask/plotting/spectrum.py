@@ -134,7 +134,7 @@ def _draw_modes(ax: Axes, result: xr.Dataset, modes: list[int], color: Any, name
             color=color,
             alpha=max(0.65**rank, 0.25),
             linewidth=0.8,
-            marker=_MARKERS[rank] if named else "",
+            marker=_MARKERS[rank] if named else ".",
             markersize=size,
             markeredgewidth=0,
             label=text if named else None,
