@@ -17,7 +17,8 @@ import numpy as np
 import bspod_dask as bd
 
 PAPER_TONES = ((5, 23, 3), (3, 25, 8), (6, 30, 5), (5, 75, 3), (5, 125, 6))
-OFFSETS = (0.37, -0.5, 0.21, -0.13, 0.45)  # in bins of the whole record's transform
+# In bins of the whole record's transform: off its grid and off Welch's. The second lands on a band edge.
+OFFSETS = (13.37, -0.5, 21.21, -17.13, 8.45)
 
 
 def estimates(record, n_f):
@@ -76,8 +77,8 @@ def compare(n_t, n_x, widths, off_grid):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--tiny", action="store_true", help="a smaller record, and one bandwidth")
-    size = (20_000, 40, (20,)) if parser.parse_args().tiny else (100_000, 250, (50, 200))
+    parser.add_argument("--tiny", action="store_true", help="fewer points, and one bandwidth")
+    size = (100_000, 16, (50,)) if parser.parse_args().tiny else (100_000, 250, (50, 200))
     faults = [fault for off_grid in (False, True) for fault in compare(*size, off_grid)]
     if faults:
         raise SystemExit("\n".join(faults))

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from bspod_dask.analysis.selection import bin_range, is_welch, require, transform_length
+from bspod_dask.analysis.selection import bin_correlation, bin_range, is_welch, require, transform_length
 from bspod_dask.errors import OptionError
 
 
@@ -56,7 +56,7 @@ def _independent_columns(result: xr.Dataset) -> np.ndarray:
     """Columns squared over the sum of their squared correlations: Satterthwaite's equivalent number."""
     first, last = bin_range(result)
     n_bins = last - first + 1
-    correlation = np.atleast_1d(result.attrs["window_correlation"])
+    correlation = bin_correlation(result)
     lags = np.arange(1, len(correlation))
     pairs = n_bins + 2 * np.maximum(n_bins[..., None] - lags, 0) @ correlation[1:]
 

@@ -62,7 +62,7 @@ def _align(a: xr.Dataset, b: xr.Dataset, partner: np.ndarray) -> xr.DataArray:
     products = {"xy": x.conj() * y, "xx": abs(x) ** 2, "yy": abs(y) ** 2}
     sums = xr.Dataset({k: (v * weights).sum(space, skipna=False) for k, v in products.items()}).compute()
 
-    norm = np.sqrt(sums["xx"]) * np.sqrt(sums["yy"])
+    norm = sums["xx"] ** 0.5 * sums["yy"] ** 0.5
     value = (abs(sums["xy"]) / norm.where(norm > 0)).clip(max=1.0).where(xr.Variable("band", partner >= 0))
     value = value.drop_attrs().assign_coords(a["eigenvalue"].sel(mode=modes).coords)
     return value.rename("alignment").assign_attrs(long_name="alignment")
@@ -172,7 +172,7 @@ def _check_convergence(
         raise OptionError(
             "A window given as an array fits one length of record only. Pass the window's name."
         )
-    if not isinstance(record, str | os.PathLike | xr.DataArray | xr.Dataset) and not hasattr(record, "shape"):
+    if isinstance(record, xr.Dataset) and record.attrs.get("method") == "fourier":
         raise RecordError("convergence has to shorten the record. Pass the record itself, not its transform.")
     return shares.tolist()
 

@@ -81,6 +81,17 @@ def bin_width(result: xr.Dataset) -> float:
     return 1 / (transform_length(result) * float(result.attrs["dt"]))
 
 
+def bin_correlation(result: xr.Dataset) -> np.ndarray:
+    """The correlation between the spectral estimates of bins 0, 1, 2, ... apart."""
+    correlation = np.atleast_1d(result.attrs["window_correlation"])
+    n_tapers = int(result.attrs.get("n_tapers", 1))
+    if n_tapers == 1:
+        return correlation
+    # Together, K Slepian tapers average over a flat span of K + 1 bins.
+    overlap = 1 - np.arange(max(n_tapers + 1, len(correlation))) / (n_tapers + 1)
+    return np.maximum(overlap, np.pad(correlation, (0, len(overlap) - len(correlation))))
+
+
 def bin_range(result: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     """Numbers of each band's first and last bin."""
     names = ("band", "band") if is_welch(result) else ("f_low", "f_high")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bspod_dask.analysis.selection import bin_width, is_welch, require, transform_length
+from bspod_dask.analysis.selection import bin_correlation, bin_width, is_welch, require, transform_length
 from bspod_dask.errors import OptionError
 from bspod_dask.kernels import attribution
 from bspod_dask.kernels.bin_spectrum import BinSpectrum
@@ -137,7 +137,7 @@ def _kernel_arguments(result: xr.Dataset) -> tuple[tuple[np.ndarray, np.ndarray,
     return arrays, {
         "bin_width": bin_width(result),
         "n_runs": int(result.attrs["n_runs"]),
-        "window_correlation": np.atleast_1d(result.attrs["window_correlation"]),
+        "window_correlation": bin_correlation(result),
     }
 
 
@@ -150,6 +150,6 @@ def _welch_spectrum(result: xr.Dataset) -> BinSpectrum:
         eigenvalue,
         bin_width=bin_width(result),
         n_runs=1,
-        window_correlation=np.atleast_1d(result.attrs["window_correlation"]),
+        window_correlation=bin_correlation(result),
         n_averaged=float(result.attrs["effective_columns"]),
     )

@@ -7,7 +7,7 @@ All of it follows from the inner products between the bins. The method is this p
 
 import numpy as np
 
-_BLOCK_COLUMNS = 240
+_BLOCK_COLUMNS = 200
 _DIVISIONS = (1, 2, 4, 6, 8, 12, 20, 32)  # candidate numbers of equal bands in a block
 _FOLDS = 4
 _ITERATIONS = 6
@@ -47,9 +47,14 @@ def split_block(gram: np.ndarray, n_runs: int, first_bin: int) -> np.ndarray:
     divisions = [m for m in _DIVISIONS if m == 1 or n_bins // m >= _FOLDS * (gap + 1)]
     if len(divisions) == 1:
         return np.array([0, n_bins])
-    edges = [np.arange(m + 1) * n_bins // m for m in divisions]
-    scores = np.array([_held_out_alignment(cosines, e, n_runs, gap) for e in edges])
-    return np.array([0, *_choose(edges, scores, 0, n_bins)[0]])
+    edges, scores = [], []
+    for m in divisions:
+        edges.append(np.arange(m + 1) * n_bins // m)
+        scores.append(_held_out_alignment(cosines, edges[-1], n_runs, gap))
+        # Once narrower bands gain in no quarter of the block, still narrower ones only add noise.
+        if m >= 4 and np.add.reduceat(scores[-1] - scores[-2], np.arange(4) * n_bins // 4).max() <= 0:
+            break
+    return np.array([0, *_choose(edges, np.array(scores), 0, n_bins)[0]])
 
 
 def _correlated_bins(cosines: np.ndarray, n_runs: int) -> int:

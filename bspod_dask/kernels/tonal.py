@@ -147,7 +147,7 @@ def _resolved(spectrum: BinSpectrum, density: np.ndarray, weak: int, strong: int
 
 def _neighbours(spectrum: BinSpectrum, bins: np.ndarray) -> np.ndarray:
     """The bands one to four band widths from each bin, by (bin, side, step); -1 where there is none."""
-    width = spectrum.size[spectrum.owner(bins)]
+    width = np.maximum(spectrum.size[spectrum.owner(bins)], spectrum.guard)
     return spectrum.owner(bins[:, None, None] + width[:, None, None] * _SIDES * np.arange(1, 5))
 
 
@@ -190,7 +190,7 @@ def _buried_lines(spectrum: BinSpectrum, strongest: Strongest, floor: float) -> 
     side, count = median(np.where(nearby >= 0, level, np.nan))
     # Lower modes lean on the edges of their bands, so their peaks scatter more than those of flat noise.
     keep = height > _PROMINENCE * _threshold(chance, averaged, _REFERENCE_BINS) * side.max(axis=1)
-    keep &= count.sum(axis=1) > 0
+    keep &= count.min(axis=1) > 0
     order = [i for i in np.argsort(-height) if keep[i]]
     return [Peak(int(bins[i]), spectrum.guard, int(band[i]), int(mode[i]), buried=True) for i in order]
 

@@ -172,7 +172,15 @@ def _buried(spectrum: BinSpectrum, peak: Peak, n_fft: int) -> _Tone:
     bins = peak.bin + np.arange(-reach, reach + 1)
     bins = bins[spectrum.inside(peak.band, bins)]
     amplitudes = spectrum.amplitudes(peak.band, bins)[:, peak.mode]
-    if not spectrum.tapered:
-        return _Tone(*_fit_line([(bins, amplitudes)], peak.bin, n_fft, 0.0, np.empty(0)))
-    density = (abs(amplitudes) ** 2).sum(axis=1)
-    return _Tone(float(bins @ density / density.sum()), float(density.sum()))
+    if spectrum.tapered:
+        density = (abs(amplitudes) ** 2).sum(axis=1)
+        return _Tone(float(bins @ density / density.sum()), float(density.sum()))
+    centre, power = _fit_line([(bins, amplitudes)], peak.bin, n_fft, 0.0, np.empty(0))
+
+    # The mode's coefficients are orthogonal to those of the stronger modes, which keep that part of the line.
+    whole = spectrum.first[peak.band] + np.arange(spectrum.size[peak.band])
+    by_run = _leakage(centre - bins, n_fft).conj() @ amplitudes
+    line = np.outer(_leakage(centre - whole, n_fft), by_run).ravel()
+    stronger = spectrum.coefficients[peak.band, : peak.mode, : len(line)]
+    lost = (np.linalg.norm(stronger @ line) / np.linalg.norm(line)) ** 2
+    return _Tone(centre, float(power / (1 - lost) ** 2))

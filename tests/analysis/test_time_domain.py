@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 import bspod_dask as bd
 from bspod_dask.analysis import time_domain
 
+pytestmark = pytest.mark.filterwarnings("error")
+
 
 def record(n_t=60, complex_values=False, seed=0):
     rng = np.random.default_rng(seed)
@@ -57,6 +59,11 @@ def test_fields_masks_runs_and_dates():
     assert_same(result.spod.reconstruct(add_mean=False), fields - fields.mean("time"))
     mean_square = (abs(result.spod.time_coefficients()) ** 2).mean(["burst", "time"])
     np.testing.assert_allclose(mean_square, result.eigenvalue * result.bandwidth)
+
+
+def test_a_model_calendar():
+    original = record().assign_coords(time=xr.date_range("2001-02-01", periods=60, calendar="360_day"))
+    assert_same(bd.bspod(original, 6, n_modes=None).spod.reconstruct(), original)
 
 
 def test_a_store_is_read_lazily_in_small_chunks(tmp_path, monkeypatch):
