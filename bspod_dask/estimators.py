@@ -277,7 +277,10 @@ def _with_bands(request: Request, bands: Bands, o: Options, attrs: dict[str, Any
     mode_shapes = check.flag("mode_shapes", o["mode_shapes"])
     weights = point_weights(o["weights"], request.labels)
     problem = replace(
-        problem, n_modes=n_modes, mode_shapes=mode_shapes, weighted=bool(weights.min() != weights.max())
+        problem,
+        n_modes=n_modes,
+        mode_shapes=mode_shapes,
+        weighted=any(weights.strides) and bool(weights.min() != weights.max()),
     )
     attrs = (
         request.attrs

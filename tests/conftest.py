@@ -24,6 +24,7 @@ def client():
     """Two worker processes. Tests opt in with `client.as_current()`."""
     from distributed import Client, LocalCluster
 
+    os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # the workers inherit it
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "1GB"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,

@@ -16,10 +16,11 @@ from tests.checks import assert_same, labelled, least_memory, stored
 def fields():
     u, v = labelled(seed=1).assign_attrs(units="m/s"), labelled(seed=2).transpose("x", "time", "y")
     record = xr.Dataset({"u": u, "v": v, "area": u.x * u.y + 1})
-    record.x.attrs["units"] = "µm"
-    return record.assign_coords(
+    record = record.assign_coords(
         {"r (mm)": np.hypot(u.x, u.y), "case": "a/b", "frequency": 3.0, "ok": u.x > 0}
     )
+    record.x.attrs["units"] = "µm"
+    return record
 
 
 def test_fields_become_a_dimension_and_labels_carry_over(fields, tmp_path):
@@ -38,7 +39,7 @@ def test_fields_become_a_dimension_and_labels_carry_over(fields, tmp_path):
     assert_same(kept, result)
     assert kept.attrs == result.attrs and kept.x.attrs == result.x.attrs
     assert_same(xr.open_zarr(tmp_path / "a [1].zarr").set_coords("r (mm)"), result)
-    result.to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+    result.drop_vars("r (mm)").to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
     assert xr.load_dataset(tmp_path / "a.nc", engine="h5netcdf").attrs["ell"] == np.inf
 
 

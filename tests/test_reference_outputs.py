@@ -17,11 +17,13 @@ CASES = {
 
 
 def compute(shared_data, name, precision):
-    expected = np.load(shared_data / "expected" / f"{name}.npz")
+    expected = dict(np.load(shared_data / "expected" / f"{name}.npz"))
     function, options = CASES[name]
     record = expected.get("record")
     if record is None:
         record = bd.open_record(shared_data / "cavity" / "cavityPIV.mat")["u"]
+    if "band_index" not in expected:  # every band is there
+        expected["band_index"] = np.arange(len(expected["eigenvalue"]))
     return function(record, weights=expected.get("weights"), precision=precision, **options), expected
 
 

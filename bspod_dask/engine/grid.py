@@ -1,5 +1,6 @@
 """Boxes that cover an array."""
 
+import functools
 import itertools
 import math
 from bisect import bisect_left, bisect_right
@@ -44,9 +45,12 @@ class Grid:
     def counts(self) -> Shape:
         return tuple(len(edges) - 1 for edges in self.edges)
 
-    @property
+    @functools.cached_property
     def largest(self) -> Shape:
-        return tuple(max(b - a for a, b in itertools.pairwise(edges)) for edges in self.edges)
+        return tuple(
+            edges.step if isinstance(edges, range) else max(b - a for a, b in itertools.pairwise(edges))
+            for edges in self.edges
+        )
 
     def __len__(self) -> int:
         return math.prod(self.counts)

@@ -1,6 +1,7 @@
 """A record as one array that can be read box by box, whatever holds it."""
 
 import hashlib
+import itertools
 import math
 import sys
 import uuid
@@ -75,7 +76,7 @@ class Source:
         for i, n in enumerate(self.shape):
             options = [f.chunks[axis] for f in self.fields if f.chunks and (axis := f.axes[i]) is not None]
             if options:
-                edges.append(tuple(np.unique(np.cumsum((0, *min(options, key=len)))).tolist()))
+                edges.append((0, *itertools.accumulate(filter(None, min(options, key=len)))))
             else:
                 # Fields of one graph may share work, such as parsing a file, so they are read together.
                 edges.append((0, n) if i == self.field_axis and self.graphs else range(n + 1))

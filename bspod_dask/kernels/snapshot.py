@@ -182,7 +182,7 @@ def mode_matrix(
     pair, sign, scale = spectrum.recipe(start, stop)
     rank = np.count_nonzero(values)
     of_a = theta[:rank, : len(pair)] * scale / np.sqrt(values[:rank, None])
-    matrix = np.zeros((2, rank, pair.max() + 1, 2), spectrum.real)
+    matrix = np.zeros((2, rank, pair.max() + 1, 2))
     # A mirrored band uses each stored pair up to twice, once with each sign.
     for side in (1.0, -1.0) if spectrum.mirrored else (1.0,):
         these = sign == side if spectrum.mirrored else slice(None)
@@ -192,7 +192,10 @@ def mode_matrix(
         matrix[0, :, :, 1][:, at] -= side * imag
         matrix[1, :, :, 0][:, at] += imag
         matrix[1, :, :, 1][:, at] += side * real
-    return matrix.reshape(2 * rank, 2 * matrix.shape[2])
+    in_range = rank and 1e-25 < np.abs(of_a[0]).max() < 1e25  # of single precision, whatever the units
+    return matrix.reshape(2 * rank, 2 * matrix.shape[2]).astype(
+        spectrum.real if in_range else float, copy=False
+    )
 
 
 def project(matrix: np.ndarray, z: np.ndarray, out: np.ndarray) -> None:

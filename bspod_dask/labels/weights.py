@@ -35,14 +35,15 @@ def point_weights(weights: Any, labels: Labels) -> np.ndarray:
         raise OptionError(
             f"The weights hold {values.dtype}. Give real numbers: a scalar, an array or a DataArray."
         )
+    smallest, largest = values.min(), values.max()
     values = np.broadcast_to(values.astype(float), labels.shape)
-    if not (values.min() >= 0 and np.isfinite(values.max())):
+    if not (smallest >= 0 and np.isfinite(largest)):
         point = np.argwhere(~(np.isfinite(values) & (values >= 0)))[0]
         raise OptionError(
             f"The weight at {labels.describe_point(point)} is {values[tuple(point)]}. Weights must be finite and "
             "not negative: give 0 to points that should not count, and take absolute values of cell sizes."
         )
-    if not values.max():
+    if not largest:
         raise OptionError("All weights are 0. Give a positive weight to the points that should count.")
     return values
 

@@ -1,0 +1,95 @@
+"""`bspod run` and `bspod demo`, as a user types them."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import bspod_dask as bd
+from bspod_dask.cli.main import main
+from tests.checks import assert_same, labelled, stored
+
+RECORD = labelled((200, 3, 5)).to_dataset()
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    stored(RECORD.u, "in [1].zarr", time=7)
+    return lambda flags, source="in [1].zarr": main(["run", source, *flags.split()])
+
+
+@pytest.mark.parametrize(
+    ("flags", "function", "options"),
+    [
+        ("", bd.bspod, {}),
+        ("--n-f 8 --overlap 0.5 --ell inf", bd.bspod, {"n_f": 8, "overlap": 0.5, "ell": np.inf}),
+        ("--bands 1 5 5 20 --n-modes all", bd.bspod, {"bands": [(1, 5), (5, 20)], "n_modes": None}),
+        ("--two-sided --f-range -20 10", bd.bspod, {"two_sided": True, "f_range": (-20, 10)}),
+        ("--window kaiser,8 --dt 2", bd.bspod, {"window": ("kaiser", 8), "dt": 2}),
+        ("--no-mode-shapes --no-subtract-mean", bd.bspod, {"mode_shapes": False, "subtract_mean": False}),
+        ("--method welch --n-fft 20 --window none", bd.welch_spod, {"n_fft": 20, "window": None}),
+        ("--method welch --n-fft 50 --window dpss", bd.welch_spod, {"n_fft": 50, "window": "dpss"}),
+    ],
+)
+def test_flags_are_the_options(run, flags, function, options):
+    assert run(f"-o out.zarr {flags}") == 0
+    assert_same(bd.open_result("out.zarr"), function(RECORD, **options))
+
+
+def test_a_stored_transform_is_an_input(run, capsys):
+    assert run("-o fourier.zarr --method fourier") == 0
+    assert run("-o out.zarr --n-f 10", "fourier.zarr") == 0
+    assert_same(bd.open_result("out.zarr"), bd.bspod(RECORD, 10))
+    capsys.readouterr()
+    assert main(["info", "out.zarr"]) == 0 and "n_f=10" in capsys.readouterr().out
+
+
+def test_a_dry_run_writes_nothing(run, tmp_path, capsys):
+    assert run("-o out.zarr --dry-run --max-memory 1GB") == 0
+    assert "peak memory" in capsys.readouterr().out
+    assert [path.name for path in tmp_path.iterdir()] == ["in [1].zarr"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("", "Add -o"),
+        ("-o . --overwrite", "contains the input"),
+        ("-o out.zarr --overlap 50", "fraction"),
+        ("-o out.zarr --n-fft 20", "does not apply"),
+        ("-o out.zarr --bands 1 2 3", "pairs"),
+        ("-o out.zarr --max-memory lots", "lots"),
+        ("-o out.zarr --workers 0", "at least 1"),
+        ("-o out.zarr --scheduler-file absent.json", "no scheduler file"),
+    ],
+)
+def test_bad_input_exits_with_a_message(run, flags, message, tmp_path, capsys):
+    assert run(flags) == 2 and message in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["in [1].zarr"]
+
+
+def test_the_cavity_peaks(shared_data, tmp_path):
+    flags = ["-o", str(tmp_path / "cavity.zarr"), "--n-f", "25", "--ell", "inf"]
+    assert main(["run", str(shared_data / "cavity/cavityPIV.mat"), *flags]) == 0
+    leading = bd.open_result(tmp_path / "cavity.zarr").sel(mode=0)
+    peaks = [leading.eigenvalue.sel(band=slice(f - 150, f + 150)).idxmax() for f in (940, 1540, 2130)]
+    np.testing.assert_allclose([leading.frequency.sel(band=band) for band in peaks], [938, 1536, 2130])
+
+
+def test_the_demo_finds_the_tones_without_warnings(tmp_path):
+    command = [sys.executable, "-m", "bspod_dask", "demo"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    rows = [line.split()[:4] for line in done.stdout.splitlines() if line.strip()[:1].isdigit()]
+    table = np.array(rows, float)
+    assert len(table) == 5
+    np.testing.assert_allclose(table[:, 2], table[:, 0], atol=0.01)
+    np.testing.assert_allclose(table[:, 3], table[:, 1], rtol=0.03)
+    assert (tmp_path / "bspod-demo/spectrum.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_help_does_not_import_the_scientific_stack():
+    code = "import sys, bspod_dask.cli.main; sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

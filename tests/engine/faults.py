@@ -1,0 +1,56 @@
+"""Make a job's tasks fail on cue. As a module: run a job, and kill it after some tasks of a stage."""
+
+import os
+import signal
+import sys
+
+from bspod_dask.engine import stages
+
+STAGES = ("rechunk", "fft", "products", "solve", "modes")
+
+
+def watch(action):
+    """A replacement for the recording of tasks that calls `action(stage, number)` before each."""
+    original = stages.Recorded.__call__
+
+    def call(self, number, buffers):
+        action(self.stage, number)
+        return original(self, number, buffers)
+
+    return call
+
+
+def after(count, stage, fail):
+    """An action that lets `count` tasks of a stage start, and then calls `fail`."""
+    started = []
+
+    def action(name, number):
+        if name == stage:
+            started.append(number)
+            if len(started) > count:
+                fail()
+
+    return action
+
+
+def kill():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def kill_worker_once(stage, marker):
+    def fail():
+        try:
+            open(marker, "x").close()
+        except FileExistsError:
+            return
+        kill()
+
+    stages.Recorded.__call__ = watch(after(0, stage, fail))
+
+
+if __name__ == "__main__":
+    from bspod_dask.cli.main import main
+
+    stage, how, *argv = sys.argv[1:]
+    stages.Recorded.__call__ = watch(after(2, stage, lambda: os.kill(os.getpid(), getattr(signal, how))))
+    sys.exit(main(argv))

@@ -1,0 +1,96 @@
+"""The same answers from worker processes, some of which die."""
+
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import get_task_stream
+
+import bspod_dask as bd
+from bspod_dask.cli.main import main
+from tests.checks import assert_same, labelled, stored
+from tests.engine import faults
+
+RECORD = labelled((120, 40, 60))
+OPTIONS = {"n_f": 20, "weights": 1 + RECORD.x}
+
+
+@pytest.mark.parametrize("function", [bd.bspod, bd.welch_spod])
+@pytest.mark.parametrize("home", ["memory", "chunked", "persisted", "zarr", "derived"])
+def test_workers_agree_with_threads(client, function, home, tmp_path):
+    expected = function(RECORD, 10)
+    with client.as_current():
+        record = {
+            "memory": lambda: RECORD,
+            "chunked": lambda: RECORD.chunk(time=7),
+            "persisted": lambda: RECORD.copy(data=client.persist(RECORD.chunk(time=30).data)),
+            "zarr": lambda: stored(RECORD, tmp_path / "in.zarr", time=7),
+            "derived": lambda: stored(RECORD / 2, tmp_path / "in.zarr", time=7) * 2,
+        }[home]()
+        assert_same(function(record, 10, scratch=tmp_path), expected)
+    assert {path.name for path in tmp_path.iterdir()} <= {"in.zarr"}
+
+
+@pytest.mark.parametrize("store", [False, True])
+def test_transforms_on_workers(client, store, tmp_path):
+    with client.as_current():
+        fourier = bd.fourier_transform(RECORD, store=tmp_path / "f.zarr" if store else None)
+        result = bd.bspod(fourier, 10, store=tmp_path / "out.zarr")
+    assert_same(result, bd.bspod(RECORD, 10))
+
+
+def test_stages_have_readable_names_and_return_little(client, tmp_path):
+    record = stored(RECORD, tmp_path / "in.zarr", time=1)
+    with client.as_current(), get_task_stream(client) as stream:
+        bd.bspod(record, **OPTIONS, max_memory="200kB", store=tmp_path / "out.zarr")
+    assert {task["key"][0].rsplit("-", 1)[0] for task in stream.data} == {f"bspod-{s}" for s in faults.STAGES}
+    assert sum(task["nbytes"] for task in stream.data) < RECORD.nbytes / 5
+
+
+@pytest.mark.parametrize("stage", faults.STAGES)
+def test_a_killed_worker_costs_nothing(client, stage, tmp_path):
+    record = stored(RECORD, tmp_path / "in.zarr", time=1)
+    client.wait_for_workers(2)
+    client.run(faults.kill_worker_once, stage, tmp_path / "killed")
+    with client.as_current():
+        result = bd.bspod(record, **OPTIONS, max_memory="200kB", store=tmp_path / "out.zarr")
+    assert (tmp_path / "killed").exists()
+    assert_same(result, bd.bspod(RECORD, **OPTIONS))
+
+
+def test_workers_that_cannot_see_the_scratch_are_found_at_once(client, tmp_path):
+    def hide(folder):  # as on a node whose disk is its own
+        from bspod_dask.engine.place import Place
+
+        read = Place.read
+        Place.read = lambda self, name: None if self.path.startswith(folder) else read(self, name)
+
+    client.wait_for_workers(2)
+    client.run(hide, str(tmp_path), workers=list(client.nthreads())[:1])
+    with client.as_current(), pytest.raises(bd.StoreError, match="cannot see.*share"):
+        bd.bspod(RECORD, 10, scratch=tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_gap_found_by_a_worker_is_named(client):
+    with client.as_current(), pytest.raises(bd.RecordError, match="time index 0"):
+        bd.bspod(RECORD.where(RECORD.time > 0), 10)
+
+
+def test_the_default_budget_follows_the_workers(client):
+    with client.as_current():
+        assert 2e8 < bd.plan(RECORD, 10).max_memory < 7e8
+
+
+@pytest.mark.parametrize("flag", ["--scheduler", "--scheduler-file", "--workers"])
+def test_the_command_uses_a_cluster(client, flag, tmp_path):
+    stored(RECORD, tmp_path / "in.zarr", time=7)
+    file = tmp_path / "scheduler.json"
+    file.write_text(json.dumps({"address": client.scheduler.address}))
+    value = {"--scheduler": client.scheduler.address, "--scheduler-file": file, "--workers": 1}
+    argv = ["run", tmp_path / "in.zarr", "-o", tmp_path / "out.zarr", "--n-f", 10, flag, value[flag]]
+    assert main(list(map(str, argv))) == 0
+    np.testing.assert_allclose(
+        xr.open_zarr(tmp_path / "out.zarr").eigenvalue, bd.bspod(RECORD, 10).eigenvalue
+    )
