@@ -1,0 +1,75 @@
+"""Run a contender in a fresh process, and let it report its time, memory and answer."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+MARK = "REPORT "
+
+
+def memory(pid="self"):
+    """Resident bytes now and at their peak, as Linux counts them."""
+    status = dict(line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    return tuple(1024 * int(status[name].split()[0]) for name in ("VmRSS", "VmHWM"))
+
+
+def reset_peak(pid="self"):
+    Path(f"/proc/{pid}/clear_refs").write_text("5")
+
+
+def timed(work, others=()):
+    """Time `work`. Peak memory is summed over this process and the `others`; `added` is the largest rise."""
+    pids = ["self", *others]
+    for pid in pids:
+        reset_peak(pid)
+    before = [memory(pid)[0] for pid in pids]
+    ready, start = time.time(), time.perf_counter()
+    value = work()
+    seconds = time.perf_counter() - start
+    peaks = [memory(pid)[1] for pid in pids]
+    added = max(peak - base for peak, base in zip(peaks, before, strict=True))
+    return value, {
+        "seconds": seconds,
+        "ready": ready,
+        "peak": sum(peaks),
+        "largest": max(peaks),
+        "added": added,
+    }
+
+
+def report(figures):
+    print(f"\n{MARK}{json.dumps(figures)}", flush=True)
+
+
+def launch(script, task, *, python=sys.executable, prefix=(), env=None):
+    """Run `script` on the JSON `task`, and return its report with the time it took to start."""
+    command = [*prefix, str(python), str(Path(__file__).with_name(script)), json.dumps(task, default=str)]
+    start = time.time()
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | (env or {}))
+    reports = [line for line in done.stdout.splitlines() if line.startswith(MARK)]
+    if done.returncode or not reports:
+        raise RuntimeError(f"{script} {task} failed:\n{done.stdout[-2000:]}\n{done.stderr[-4000:]}")
+    figures = json.loads(reports[-1].removeprefix(MARK))
+    return figures | {"startup": figures.pop("ready") - start}
+
+
+def hardware():
+    import numpy
+    import psutil
+    from threadpoolctl import threadpool_info
+
+    names = [
+        line.split(":")[1].strip()
+        for line in Path("/proc/cpuinfo").read_text().splitlines()
+        if "model name" in line
+    ]
+    blas = next(info for info in threadpool_info() if info["user_api"] == "blas")
+    return (
+        f"{len(os.sched_getaffinity(0))} cores of {names[0] if names else platform.machine()}, "
+        f"{psutil.virtual_memory().total / 2**30:.0f} GiB, Python {platform.python_version()}, "
+        f"NumPy {numpy.__version__}, {blas['internal_api']} ({blas.get('architecture')} kernels)"
+    )

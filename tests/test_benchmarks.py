@@ -1,0 +1,19 @@
+"""Each benchmark runs at a tiny size, where it asserts on its answers and its memory but not on time."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks read memory from /proc")
+@pytest.mark.parametrize(
+    "name", ["speed", "large_records", "convert_text", "compare_estimators", "adaptive_bands"]
+)
+def test_benchmark(name, tmp_path):
+    command = [sys.executable, BENCHMARKS / f"{name}.py", "--tiny"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and done.stdout.strip(), done.stderr
