@@ -18,7 +18,7 @@ from bspod_dask.io.names import listing, match_variables
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import token
 from bspod_dask.io.snapshots.grid import Grid, find_grid
-from bspod_dask.io.snapshots.snapshot import Snapshot, Stamp
+from bspod_dask.io.snapshots.snapshot import Ending, Snapshot, Stamp
 
 Read = Callable[[Any, ReadOptions], Snapshot]
 ReadStamp = Callable[[Any, ReadOptions], Stamp | None]
@@ -38,11 +38,17 @@ class _Parser:
     fields: list[str]
     units: dict[str, str]
     dtype: np.dtype
+    ending: Ending
 
     def fill(self, out: np.ndarray, files: Sequence[Any]) -> None:
         for home, names in self.homes.items():
             path = str(files[home])
             snapshot = self.read(files[home], self.options)
+            if snapshot.ending == "short" and self.ending == "newline":
+                raise RecordError(
+                    f"{path} seems truncated: unlike {self.grid.path}, it stops without a newline. "
+                    "Export it again, or end it with a newline if its last value is whole."
+                )
             order = self.grid.order_of(snapshot.positions, path)
             for name in (*names, *snapshot.positions):
                 unit, wanted = snapshot.units.get(name, ""), self.units.get(name, "")
@@ -153,4 +159,4 @@ def _plan(firsts: list[Snapshot], paths: list[str], read: Read, options: ReadOpt
         np.float32, *(firsts[index].columns[name] for index in homes for name in homes[index])
     )
     options = replace(options, columns=options.columns or firsts[lead].titles, storage_options=None)
-    return _Parser(read, options, grid, homes, fields, units, dtype)
+    return _Parser(read, options, grid, homes, fields, units, dtype, firsts[lead].ending)

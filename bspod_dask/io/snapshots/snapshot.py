@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from bspod_dask.io.names import default_fields
+
+# A text file ends with a newline, or else with a number that is as long as the others or is not.
+Ending = Literal["newline", "whole", "short"]
 
 
 class Stamp(NamedTuple):
@@ -35,6 +38,7 @@ class Snapshot:
         The names given to columns that had none, so that the rest of a series is read alike.
     unread_flags : list of str
         Columns that look like flags and were not applied.
+    ending : str
     """
 
     label: str
@@ -45,6 +49,7 @@ class Snapshot:
     shape: tuple[int, ...] | None = None
     titles: tuple[str, ...] | None = None
     unread_flags: Sequence[str] = ()
+    ending: Ending = "newline"
 
 
 def on_plane(

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from bspod_dask.errors import RecordError
+from bspod_dask.io.snapshots.snapshot import Ending
 from bspod_dask.io.text.encoding import as_str
 
 _ABSENT = ("", "NA", "N/A", "n/a", "#N/A", "-nan(ind)", "1.#QNAN", "-1.#QNAN", "1.#IND", "-1.#IND")
@@ -57,7 +58,6 @@ def find_delimiter(line: str) -> str | None:
 def parse_rows(rows: Rows, width: int, decimal: str | None) -> list[np.ndarray]:
     """The `width` columns. Empty cells are NaN, and blank rows are passed over."""
     body = rows.body
-    _require_whole_last_number(rows)
     if b"#" in body:
         body = re.sub(rb"(?m)^[ \t]*#(?!N/A).*", b"", body)
     if b"D" in body or b"d" in body.replace(b"(ind)", b""):
@@ -168,20 +168,20 @@ def _to_float(cell: str, path: str, line: int) -> float:
     return float(cell.lower().replace("d", "e"))
 
 
-def _require_whole_last_number(rows: Rows) -> None:
-    """Refuse a file that stops, with no newline, in a number shorter than all of those above it."""
+def ending(rows: Rows) -> Ending:
+    """How the file ends. It is refused if it stops in a number that is shorter than all of those above."""
     if rows.body[-1:].isspace():
-        return
-    lines = [as_str(line) for line in rows.body[-8192:].split(b"\n")[1:] if line.strip()]
-    *above, last = [split(line, rows.delimiter)[-1].lstrip("+-") for line in lines] or [""]
-    if last[:1].isalpha() or len(above) < 3:
-        return
-    # Digits before the decimal mark vary in a fixed format too.
-    tails = [len(cell.lstrip("0123456789")) for cell in above if cell[:1].isdigit()]
-    if len(tails) == len(above) or (last and tails):
-        is_cut = len(last.lstrip("0123456789")) < min(tails) if last else True
-        if is_cut:
-            raise RecordError(
-                f"{rows.path} seems truncated: it stops at {last!r}, in the middle of a number. "
-                "Export it again, or end it with a newline if that value is whole."
-            )
+        return "newline"
+    lines = [as_str(line) for line in rows.body[-8192:].split(b"\n")[len(rows.body) > 8192 :] if line.strip()]
+    *above, last = [split(line, rows.delimiter)[-1].lstrip("+-") for line in lines]
+    # Digits before the decimal mark vary even in a fixed format, so only what follows them is counted.
+    tails = sorted(len(cell.lstrip("0123456789")) for cell in above if cell[:1].isdigit())
+    if last[:1].isalpha() or len(tails) < 3 or not (last or len(tails) == len(above)):
+        return "whole"
+    tail = len(last.lstrip("0123456789")) if last else -1
+    if tail < tails[0]:
+        raise RecordError(
+            f"{rows.path} seems truncated: it stops at {last!r}, in the middle of a number. "
+            "Export it again, or end it with a newline if that value is whole."
+        )
+    return "whole" if tail >= tails[-1] else "short"

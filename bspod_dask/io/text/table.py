@@ -16,7 +16,7 @@ from bspod_dask.io.text import tecplot
 from bspod_dask.io.text.dialects import FLAG_RULES, OPENPIV, PIVLAB, PLAIN
 from bspod_dask.io.text.encoding import read_text
 from bspod_dask.io.text.header import HEAD_BYTES, Header, read_header
-from bspod_dask.io.text.numbers import parse_rows
+from bspod_dask.io.text.numbers import ending, parse_rows
 
 _FLAG_NAME = re.compile(r"flag|status|valid|validity|vector_?type|typevector", re.I)
 
@@ -26,7 +26,7 @@ def read(path: str, options: ReadOptions) -> Snapshot:
     with reading(path):
         header = read_header(read_text(path), path, options.columns)
         width = len(header.units or [cell for cell in header.first_row if cell])
-        shape = None
+        shape, end = None, ending(header.rows)
         if header.is_tecplot:
             values, shape = tecplot.parse_zone(header.preamble, header.rows, width, options.decimal)
         else:
@@ -60,7 +60,7 @@ def read(path: str, options: ReadOptions) -> Snapshot:
         }
     units = {name: unit or dialect.units.get(name, "") for name, unit in units.items()}
     defaults = default_fields(columns)
-    snapshot = Snapshot(dialect.label, positions, columns, units, defaults, shape, titles=guessed)
+    snapshot = Snapshot(dialect.label, positions, columns, units, defaults, shape, titles=guessed, ending=end)
     unknown = [name for name in columns if _FLAG_NAME.fullmatch(name) and name.lower() not in rules]
     return replace(snapshot, unread_flags=unknown) if unknown and not marks else snapshot
 

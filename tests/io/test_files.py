@@ -1,0 +1,94 @@
+"""Which files make up a record, and in what order."""
+
+import pytest
+
+import bspod_dask as bd
+
+
+def write(folder, names):
+    """Snapshots whose values are their positions in `names`."""
+    for index, name in enumerate(names):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(f"# p POINT_DATA 2\n# x y z p\n0 0 0 {index}\n1 0 0 {index}\n")
+    return [folder / name for name in names]
+
+
+def order(path, **options):
+    return bd.open_record(path, **options).p.values[:, 0].tolist()
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["b8.txt", "b9.txt", "B10.TXT"],
+        ["Run9.T000.L.vec", "Run10.T000.L.vec", "Run11.T000.L.vec"],
+        ["case2.9.dat", "case2.10.dat", "case2.11.dat"],
+        ["t_5e-05.csv", "t_0.0001.csv", "t_0.00015.csv"],
+        ["t=-0.5.csv", "t=0.csv", "t=0.5.csv"],
+        ["ms-33.txt", "ms-67.txt", "ms-100.txt"],
+        ["field.0998", "field.0999", "field.1000"],
+        ["1e-05/p.raw", "0.1/p.raw", "2/p.raw"],
+        ["008/p.raw", "009/p.raw", "010/p.raw"],
+    ],
+)
+def test_files_sort_by_their_numbers(names, tmp_path):
+    folder = tmp_path / "run [2]"
+    paths = write(folder, names)
+    pattern = folder / ("*/*.raw" if "/" in names[0] else "*")
+    assert order(folder) == order(pattern) == order(sorted(paths)) == [0, 1, 2]
+    assert ("time" in bd.open_record(folder).coords) == names[0].startswith("1e-05/")
+
+
+def test_a_list_of_unlike_names_keeps_its_order(tmp_path):
+    assert order(write(tmp_path, ["start.txt", "middle.txt", "end.txt"])) == [0, 1, 2]
+
+
+def test_unrelated_files_are_passed_over(tmp_path):
+    write(tmp_path, ["b1.txt", "b2.txt", "b3.txt", "mean.txt", ".b4.txt", "old/b5.txt"])
+    for index in range(5):
+        (tmp_path / f"image{index}.tif").write_bytes(b"II*\x00" + bytes(99))
+        (tmp_path / f"log{index}.txt").write_text("Started\n1 2\n3 4\n")
+    (tmp_path / "README").touch()
+    bd.convert(tmp_path, tmp_path / "out.zarr")
+    assert order(tmp_path) == order(tmp_path / "*.txt") == [0, 1, 2]
+
+
+def test_a_hole_is_reported(tmp_path):
+    paths = write(tmp_path, [f"b{number:04}.txt" for number in (1, 2, 3, 5, 6)])
+    for given in (tmp_path, paths, tmp_path / "b*"):
+        with pytest.raises(bd.RecordError, match="number 4 is missing.*b0003.txt.*b0005.txt.*holes="):
+            bd.open_record(given, dt=1)
+    assert order(tmp_path, holes="ignore") == [0, 1, 2, 3, 4]
+
+
+def test_dt_does_not_hide_a_missing_time_folder(tmp_path):
+    write(tmp_path, [f"{time}/p.raw" for time in (0.1, 0.2, 0.3, 0.5)])
+    assert bd.open_record(tmp_path).time.values.tolist() == [0.1, 0.2, 0.3, 0.5]
+    with pytest.raises(bd.RecordError, match=r"0\.4 is missing"):
+        bd.open_record(tmp_path, dt=0.1)
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        (["a1.txt", "a2.txt", "b1.txt", "b2.txt"], r"several records.*a\*\.txt"),
+        (["r1_1.txt", "r1_2.txt", "r2_1.txt", "r2_2.txt"], "starts again"),
+        (["1/p_a.raw", "1/p_b.raw", "2/p_a.raw", "2/p_b.raw"], "one surface"),
+        (["1/p_a.raw", "2/other.log", "3/p_a.raw"], r"2.p_a\.raw is missing"),
+        (["inner/a1.txt"], "no snapshots.*'inner'"),
+    ],
+)
+def test_folders_that_are_not_one_series(names, message, tmp_path):
+    write(tmp_path, names)
+    with pytest.raises(bd.RecordError, match=message):
+        bd.open_record(tmp_path)
+
+
+def test_paths_and_options_that_cannot_be_used(tmp_path):
+    for path in (tmp_path / "none", tmp_path / "*.txt", tmp_path, [], "", 3):
+        with pytest.raises(bd.BspodError):
+            bd.open_record(path)
+    write(tmp_path, ["a.txt"])
+    for option in ({"dt": 0}, {"holes": "fill"}, {"decimal": ";"}, {"variables": []}, {"variables": 3}):
+        with pytest.raises(bd.OptionError, match=next(iter(option))):
+            bd.open_record(tmp_path, **option)
