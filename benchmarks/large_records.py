@@ -56,7 +56,7 @@ def growth(work, tiny):
 
 
 def shapes(work, tiny):
-    """Each record under a budget, on threads and on workers, against the same with all the memory it wants."""
+    """Each record under a budget, on threads and on workers, against the same without a budget."""
     cases = {
         "long and thin": ((4_000_000, 16), 50_000, 500, 400),
         "wide and short": ((256, 4_000_000), 1, 16, 400),
@@ -110,8 +110,8 @@ def separate(work, tiny):
     np.testing.assert_allclose(figures["answer"], run(work, source, {"n_f": 100})["answer"], rtol=1e-4)
     assert not figures["restarted"]
     print(
-        f"{math.prod(shape) * 4 / 1e6:.0f} MB in {figures['seconds']:.1f} s; {figures['between_workers']:,} bytes "
-        f"moved between workers and {figures['sent']:,} from workers in all"
+        f"{math.prod(shape) * 4 / 1e6:.0f} MB in {figures['seconds']:.1f} s; {figures['between_workers']:,} "
+        f"bytes moved between workers and {figures['sent']:,} from workers in all"
     )
 
 

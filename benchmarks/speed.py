@@ -145,36 +145,34 @@ def tables(summary):
     def times(ratio, slower):
         return f"{1 / ratio:.3g} times the time" if slower else f"{ratio:.3g} times as fast"
 
-    seconds = {name: row["seconds"] for name, row in summary.items()}
+    def row(*cells):
+        lines.append(f"| {' | '.join(map(str, cells))} |")
+
+    seconds = {name: own["seconds"] for name, own in summary.items()}
     lines = ["| Case | Measured | Must reach | Aim | |", "|---|---|---|---|---|"]
     for case, name, rivals, must, aim in TARGETS:
         if name in seconds and (theirs := [seconds[rival] for rival in rivals if rival in seconds]):
             ratio = min(theirs) / seconds[name]
             cells = [times(value, must < 1).split(" times")[0] for value in (must, aim)]
-            lines.append(
-                f"| {case} | {times(ratio, must < 1)} | {' | '.join(cells)} | {verdict(ratio >= must, ratio >= aim)} |"
-            )
+            row(case, times(ratio, must < 1), *cells, verdict(ratio >= must, ratio >= aim))
             if name == "bspod, 512MB" and "PySPOD" in rivals:
                 share = (
                     summary[name]["peak"] / summary[min(set(rivals) & set(seconds), key=seconds.get)]["peak"]
                 )
-                lines.append(
-                    f"| The same, in memory used | {share:.2f} of it | 0.2 | | {verdict(share <= 0.2, False)} |"
-                )
+                row("The same, in memory used", f"{share:.2f} of it", 0.2, "", verdict(share <= 0.2, False))
     for case, name, must, aim in DURATIONS:
         if (s := seconds.get(name)) is not None:
-            lines.append(f"| {case} | {s:.3f} s | {must} | {aim} | {verdict(s <= must, s <= aim)} |")
+            row(case, f"{s:.3f} s", must, aim, verdict(s <= must, s <= aim))
     lines += [
         "",
         "| Contender | Median, s | Range, s | Start-up, s | Peak, MB | Added, MB |",
         "|---|--:|--:|--:|--:|--:|",
     ]
-    for name, row in summary.items():
+    for name, own in summary.items():
         if name not in ("small", "--help"):
-            cells = (
-                f"{row['seconds']:.2f} | {min(row['all']):.2f}–{max(row['all']):.2f} | {row['startup']:.1f}"
-            )
-            lines.append(f"| {name} | {cells} | {row['peak'] / 1e6:.0f} | {row['added'] / 1e6:.0f} |")
+            spread = f"{min(own['all']):.2f}–{max(own['all']):.2f}"
+            megabytes = (round(own[key] / 1e6) for key in ("peak", "added"))
+            row(name, f"{own['seconds']:.2f}", spread, f"{own['startup']:.1f}", *megabytes)
     return "\n".join(lines)
 
 

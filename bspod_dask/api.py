@@ -293,9 +293,9 @@ def _run(request: Request) -> xr.Dataset:
         run, time, point = gap.args
         where = f" of {labels.attrs['run_dim']}={run}" if labels.attrs["run_dim"] else ""
         raise RecordError(
-            f"The record has NaN or infinity at {labels.describe_point(point)}, first at time index {time}{where} "
-            f"({time * labels.attrs['dt']:g} after the start). Pass missing='interpolate' or 'mean' to fill such "
-            "gaps, or missing='mask' to leave out the points that have any."
+            f"The record has NaN or infinity at {labels.describe_point(point)}, first at time index "
+            f"{time}{where} ({time * labels.attrs['dt']:g} after the start). Pass missing='interpolate' or "
+            "'mean' to fill such gaps, or missing='mask' to leave out the points that have any."
         ) from None
     if result is None:
         assert store is not None

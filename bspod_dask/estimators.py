@@ -111,7 +111,7 @@ def _two_sided(o: Options, is_complex: bool, default: bool) -> bool:
     two_sided = default if o["two_sided"] is None else check.flag("two_sided", o["two_sided"])
     if is_complex and not two_sided:
         raise OptionError(
-            "A complex record has no one-sided spectrum. For its positive frequencies, give f_range=(0, None)."
+            "A complex record has no one-sided spectrum. For positive frequencies, give f_range=(0, None)."
         )
     return two_sided
 
@@ -230,8 +230,8 @@ def _of_fourier(dataset: xr.Dataset, settings: Settings, o: Options) -> Request:
         same = name == "dt" and isinstance(o["dt"], float) and math.isclose(o["dt"], made["dt"], rel_tol=1e-9)
         if not same and asked[name] not in (default, made.get(name)):
             raise OptionError(
-                f"The transform was made with another {name.removesuffix('_digest')} ({made.get(name)!r}), which "
-                "cannot change now. Give the option to fourier_transform instead."
+                f"The transform was made with another {name.removesuffix('_digest')} ({made.get(name)!r}), "
+                "which cannot change now. Give the option to fourier_transform instead."
             )
     fourier = unlabel_fourier(
         dataset, files_behind(dataset["fourier"].data if dataset["fourier"].chunks else None)
@@ -262,8 +262,8 @@ def _with_bands(request: Request, bands: Bands, o: Options, attrs: dict[str, Any
         if not (kept := bands.reach_into(*in_bins)).any():
             span = np.array([bands.start.min(), bands.stop.max() - 1]) * spectrum.bin_width
             raise OptionError(
-                f"No band reaches into f_range={o['f_range']!r}. The bins run from {span[0]:g} to {span[1]:g} "
-                f"in steps of {spectrum.bin_width:g}: widen the range, and check dt."
+                f"No band reaches into f_range={o['f_range']!r}. The bins run from {span[0]:g} to "
+                f"{span[1]:g} in steps of {spectrum.bin_width:g}: widen the range, and check dt."
             )
         bands = bands[kept]
     if problem.transform:

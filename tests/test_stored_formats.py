@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import bspod_dask as bd
+from bspod_dask.engine.chunk_files import ChunkFiles
 from tests import oracle
 from tests.checks import assert_matches_oracle, assert_same
 
@@ -48,3 +49,21 @@ def test_a_newer_format_is_refused(name, tmp_path):
     for function in (bd.open_result, bd.bspod):
         with pytest.raises(bd.StoreError, match="format version 1001.*Upgrade"):
             function(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [1, -1, np.s_[::-2, 0], np.s_[[2, 0], :, 1:], np.s_[1, [0, 2]], np.s_[None, 1:, ..., None], np.s_[2:1]],
+    ids=str,
+)
+def test_stored_modes_index_like_an_array(index):
+    whole = xr.open_zarr(STORED / "result.zarr").modes.values
+    np.testing.assert_array_equal(bd.open_result(STORED / "result.zarr").modes.data[index], whole[index])
+
+
+def test_one_band_is_read_without_its_neighbours(tmp_path, monkeypatch):
+    result, boxes = bd.bspod(RECORD, 4, dt=1, store=tmp_path / "out.zarr"), []
+    read = ChunkFiles.read
+    monkeypatch.setattr(ChunkFiles, "read", lambda self, box: boxes.append(box) or read(self, box))
+    result.modes.isel(band=1, mode=0).load()
+    assert result.modes.chunks[0][0] > 1 and [box[0] for box in boxes] == [slice(1, 2)]

@@ -41,7 +41,7 @@ def _reading(problem: Problem, box_bytes: int) -> int:
 
 
 def cut_transform(
-    problem: Problem, spec: Transform, limit: int, workers: int, in_memory: bool
+    problem: Problem, spec: Transform, limit: int, workers: int, in_memory: bool, most_points: int
 ) -> Layout | None:
     points, size = problem.points, problem.raw.itemsize
     series, coefficients = spec.n_runs * spec.n_t * size, spec.n_rows * spec.real.itemsize
@@ -68,13 +68,13 @@ def cut_transform(
         width = _largest(lambda w: 3 * spec.workspace(problem.raw, w) <= limit, wanted) or 1
         width = width // 8 * 8 or width
         width = _largest(lambda w: tile_cost(unit, w, direct) <= limit, width)
-        n = width and _largest(
-            lambda n: tile_cost(grow(unit, points, n), width, direct) <= limit, max(useful // per_point, 1)
-        )
+        most = min(useful // per_point, most_points)
+        n = width and _largest(lambda n: tile_cost(grow(unit, points, n), width, direct) <= limit, most)
         tile = grow(unit, points, n)
         return (tile, width, tile_cost(tile, width, direct)) if n else None
 
-    reads_by_tile = chunk[1] == spec.n_t or math.prod(chunk[2:]) * series <= useful
+    unit = math.prod(chunk[2:])
+    reads_by_tile = unit <= most_points and (chunk[1] == spec.n_t or unit * series <= useful)
     if not problem.client_reads and (not problem.chunk_bytes or (reads_by_tile and not in_memory)):
         if tiles := cut_tiles(chunk[2:], True):
             return Layout(in_memory, None, *tiles[:2], limit=limit, task_bytes=tiles[2])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -152,7 +153,7 @@ class Pipeline:
         }
 
         def collect(number: int, result: Arrays) -> None:
-            box = self.tiles[number]
+            box: Any = self.tiles[number]
             for name, values in stats.items():
                 values[(..., *box)] = result[name].reshape((*result[name].shape[:-1], *shape_of(box)))
 
@@ -209,7 +210,7 @@ class Pipeline:
         groups = stages.Groups(
             coefficients, problem.spectrum, problem.bands, layout.band_group, points, self.notes
         )
-        partials = self.scratch / "products" if self.scratch else {}
+        partials: Any = self.scratch / "products" if self.scratch else {}
         products = stages.Products(groups, None if problem.weighted else float(weights.flat[0]), partials)
         axes = list(range(weights.ndim))
         solver = Solver(

@@ -1,5 +1,6 @@
 """Choose a layout that keeps every process inside its memory budget. Pure integer arithmetic."""
 
+import math
 from dataclasses import replace
 
 from bspod_dask.engine.cuts import cut_modes, cut_snapshots, cut_transform
@@ -11,7 +12,7 @@ from bspod_dask.kernels.snapshot import PANEL
 
 
 def make_layout(problem: Problem, resources: Resources) -> Layout:
-    """The fastest layout that fits. Raises ResourceError, with the least budget that would do, if none does."""
+    """The fastest layout that fits. If none does, a ResourceError names the least budget that would do."""
     if layout := _search(problem, resources):
         return layout
 
@@ -45,18 +46,26 @@ def _search(problem: Problem, resources: Resources) -> Layout | None:
 
 
 def _cut(problem: Problem, limit: int, workers: int, in_memory: bool) -> Layout | None:
-    if problem.transform:
-        layout = cut_transform(problem, problem.transform, limit, workers, in_memory)
-    else:
-        in_memory = in_memory and not problem.chunk_bytes
+    def with_bands(layout: Layout) -> Layout | None:
+        if problem.bands is None:
+            return layout
+        solved = cut_snapshots(problem, problem.bands, layout, workers)
+        return solved and cut_modes(problem, solved, workers)
+
+    if not problem.transform:
         tile = problem.chunks.largest[-len(problem.points) :] if problem.points else ()
         if not problem.chunk_bytes:
             tile = grow((1,) * len(problem.points), problem.points, PANEL)
-        layout = Layout(in_memory, None, tile, 0, limit=limit)
-    if layout and problem.bands is not None:
-        layout = cut_snapshots(problem, problem.bands, layout, workers)
-        layout = layout and cut_modes(problem, layout, workers)
-    return layout
+        return with_bands(Layout(in_memory and not problem.chunk_bytes, None, tile, 0, limit=limit))
+    # A tile that suits the FFT can be too large for the later stages, if a band is much of it.
+    most = problem.n_points
+    for _ in range(4):
+        if not (layout := cut_transform(problem, problem.transform, limit, workers, in_memory, most)):
+            break
+        if whole := with_bands(layout):
+            return whole
+        most = max(1, min(most, math.prod(layout.tile)) // 3)
+    return None
 
 
 def _refusal(problem: Problem, resources: Resources, least: int) -> str:
@@ -82,6 +91,15 @@ def _refusal(problem: Problem, resources: Resources, least: int) -> str:
         if spec := problem.transform:
             need = spec.workspace(problem.raw, 1) + spec.n_rows * spec.real.itemsize
             causes.append((need, "the transform of one point's series", "Shorten the record"))
+        elif problem.chunk_bytes:
+            need = 2 * problem.most_columns * problem.chunk_bytes // problem.spectrum.columns
+            causes.append(
+                (
+                    need // problem.chunks.largest[0],
+                    "one band of one tile of the transform",
+                    "Use fewer bins to a band, or make the transform under this budget",
+                )
+            )
         _, cause, remedy = max(causes)
     return (
         f"A memory budget of {format_size(budget)} cannot hold {cause}. {remedy}, or allow at least "

@@ -19,7 +19,7 @@ from bspod_dask.engine.slots import Buffers, Slots
 from bspod_dask.errors import BspodError, ResourceError
 
 Task = Callable[[int, Buffers], Any]
-Collect = Callable[[int, Any], None]
+Collect = Callable[[int, Any], object]
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,10 @@ class Runner:
 def _bar(stage: str, total: int, done: int, shown: bool) -> Any:
     # Plain text works in terminals, notebooks and log files alike.
     file = sys.stdout if "ipykernel" in sys.modules else sys.stderr
-    return tqdm(desc=f"{stage:<8}", total=total, initial=done, unit="task", disable=not shown, file=file)
+    # A stage that is over in an instant gets no bar.
+    return tqdm(
+        desc=f"{stage:<8}", total=total, initial=done, unit="task", disable=not shown, file=file, delay=0.25
+    )
 
 
 @dataclass(frozen=True)

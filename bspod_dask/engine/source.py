@@ -76,7 +76,8 @@ class Source:
         for i, n in enumerate(self.shape):
             options = [f.chunks[axis] for f in self.fields if f.chunks and (axis := f.axes[i]) is not None]
             if options:
-                edges.append((0, *itertools.accumulate(filter(None, min(options, key=len)))))
+                coarsest = min(options, key=len)
+                edges.append((0, *itertools.accumulate(filter(None, coarsest))))
             else:
                 # Fields of one graph may share work, such as parsing a file, so they are read together.
                 edges.append((0, n) if i == self.field_axis and self.graphs else range(n + 1))
@@ -165,7 +166,7 @@ class Source:
                 target = zarr.create_array(
                     (place / str(number)).path,
                     shape=array.shape,
-                    chunks=array.chunksize,
+                    chunks=tuple(map(int, array.chunksize)),
                     dtype=array.dtype,
                     compressors=None,
                     overwrite=True,

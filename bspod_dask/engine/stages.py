@@ -211,7 +211,7 @@ class Products:
     partials: Place | dict[int, np.ndarray]  # each task's matrices, end to end
 
     def root_weights(self, part: int) -> tuple[np.ndarray | None, float]:
-        """Square roots of the weights, scaled into the range of single precision, and the factor taken out."""
+        """Square roots of the weights, scaled to suit single precision, and the factor taken out."""
         if self.weight is not None:
             return None, self.weight
         weights = self.groups.notes.get(f"weights/{part}")["weights"]

@@ -143,7 +143,7 @@ class Workspace:
         os.rename(self.result.path, self.store.path)
 
     def _publish_by_copy(self, store: RemotePlace) -> None:
-        """Object stores cannot rename. Without its root file a store opens as nothing, so that goes first and last."""
+        """Object stores cannot rename. Nothing opens without the root file: it goes first and comes last."""
         fs, target = store.open()
         source = f"{target}{PARTIAL}/{self.attempt}/result"
         self.home.write("publishing", [b""])

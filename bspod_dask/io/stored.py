@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from bspod_dask.engine.chunk_files import ChunkFiles
-from bspod_dask.engine.grid import Box, relative, shape_of
+from bspod_dask.engine.grid import relative, shape_of
 from bspod_dask.engine.place import Place
 from bspod_dask.engine.workspace import PARTIAL, ROOT, is_our_store, root_attributes
 from bspod_dask.errors import StoreError
@@ -126,19 +126,17 @@ def _open_raw(place: Place, name: str, array: dict[str, Any]) -> xr.Variable:
     chunk = tuple(array["chunk_grid"]["configuration"]["chunk_shape"])
     files = ChunkFiles(place / name, tuple(array["shape"]), chunk, np.dtype(array["data_type"]))
     if not all(intact := files.intact()):
+        lost = files.name(files.grid[intact.index(False)])
         raise StoreError(
-            f"{place} is incomplete: {name}/{files.name(files.grid[intact.index(False)])} is missing or cut short. "
+            f"{place} is incomplete: {name}/{lost} is missing or cut short. "
             "Copy the store again, or compute it again with overwrite=True."
         )
     if name not in _BULK and len(files.grid) == 1 and files.chunk_bytes <= _SMALL:
         return xr.Variable(array.get("dimension_names") or (), files.load(), array["attributes"])
     # A transform is stored by tile, but a band of it is read without the rest.
     chunks = (max(1, chunk[0] * 2**24 // files.chunk_bytes), *chunk[1:]) if name == "fourier" else chunk
-    reader = _Reader(files)
-    token = uuid.uuid4().hex
-    lazy = da.from_array(
-        reader, chunks, name=f"bspod-{name}-{token}", fancy=False, meta=np.empty(0, files.dtype)
-    )
+    key = f"bspod-{name}-{uuid.uuid4().hex}"
+    lazy = da.from_array(_Reader(files), chunks, name=key, meta=np.empty(0, files.dtype))
     if name == "fourier":
         _OPENED[lazy.name] = files
     return xr.Variable(array["dimension_names"], lazy, array["attributes"])
@@ -160,15 +158,25 @@ class _Reader:
     def ndim(self) -> int:
         return len(self.shape)
 
-    def __getitem__(self, index: tuple[slice | int, ...]) -> np.ndarray:
-        """Dask asks for slices and single indices: read the box around them."""
-        index = (*index, *[slice(None)] * (self.ndim - len(index)))
-        ranges = [range(n)[i] for n, i in zip(self.shape, index, strict=True)]
-        spans = [range(r, r + 1) if isinstance(r, int) else r for r in ranges]
-        if not all(spans):
-            return np.empty([len(r) for r in ranges if isinstance(r, range)], self.dtype)
-        box: Box = tuple(slice(min(r[0], r[-1]), max(r[0], r[-1]) + 1) for r in spans)
+    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        """Read only the box around what is asked for."""
+        lengths = iter(self.shape)
+        spans, inside = zip(
+            *((None, i) if i is None else _span(i, next(lengths)) for i in index), strict=True
+        )
+        box = (*filter(None, spans), *(slice(0, n) for n in lengths))
         values = np.empty(shape_of(box), self.dtype)
-        for piece in self.files.grid.within(box):
+        for piece in self.files.grid.within(box) if values.size else ():
             values[relative(piece, box)] = self.files.read(piece)
-        return values[tuple(0 if isinstance(r, int) else slice(None, None, r.step) for r in ranges)]
+        return values[inside]
+
+
+def _span(index: Any, length: int) -> tuple[slice, Any]:
+    """The stretch of an axis that an integer, slice or list touches, and the same index into that stretch."""
+    if isinstance(index, slice):
+        picked = range(length)[index]
+        low, high = sorted((picked[0], picked[-1])) if picked else (0, -1)
+        return slice(low, high + 1), slice(None, None, picked.step)
+    at = np.asarray(index, int) % length
+    low, high = (int(at.min()), int(at.max())) if at.size else (0, -1)
+    return slice(low, high + 1), at - low

@@ -49,7 +49,8 @@ def slepian_tapers(length: int, time_bandwidth: float, n_tapers: int | None) -> 
 
     if not isinstance(time_bandwidth, Real) or not 1 <= time_bandwidth < length / 2:
         raise OptionError(
-            f"time_bandwidth={time_bandwidth!r} is out of range. Give at least 1 and under n_fft / 2 = {length / 2:g}."
+            f"time_bandwidth={time_bandwidth!r} is out of range. "
+            f"Give at least 1 and under n_fft / 2 = {length / 2:g}."
         )
     most = int(2 * time_bandwidth)
     count = most - 1 if n_tapers is None else n_tapers

@@ -53,8 +53,8 @@ def unlabel_fourier(fourier: xr.Dataset, stored: ChunkFiles | None) -> Fourier:
     whole = tuple(values.sizes.get(axis) for axis in AXES) == lead and {"mean", "power"} <= set(fourier)
     if not whole or not np.allclose(fourier["frequency"], expected, rtol=1e-12, atol=0):
         raise RecordError(
-            "The transform has lost or changed bins, runs or variables. Pass it whole, and choose frequencies "
-            "with f_range=. Selecting points is fine."
+            "The transform has lost or changed bins, runs or variables. Pass it whole, and choose "
+            "frequencies with f_range=. Selecting points is fine."
         )
     dims = tuple(str(dim) for dim in values.dims if dim not in AXES)
     shape = tuple(values.sizes[dim] for dim in dims)

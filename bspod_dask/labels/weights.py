@@ -40,8 +40,9 @@ def point_weights(weights: Any, labels: Labels) -> np.ndarray:
     if not (smallest >= 0 and np.isfinite(largest)):
         point = np.argwhere(~(np.isfinite(values) & (values >= 0)))[0]
         raise OptionError(
-            f"The weight at {labels.describe_point(point)} is {values[tuple(point)]}. Weights must be finite and "
-            "not negative: give 0 to points that should not count, and take absolute values of cell sizes."
+            f"The weight at {labels.describe_point(point)} is {values[tuple(point)]}. Weights must be "
+            "finite and not negative: give 0 to points that should not count, and take absolute values of "
+            "cell sizes."
         )
     if not largest:
         raise OptionError("All weights are 0. Give a positive weight to the points that should count.")

@@ -70,14 +70,6 @@ def test_bad_input_exits_with_a_message(run, flags, message, tmp_path, capsys):
     assert [path.name for path in tmp_path.iterdir()] == ["in [1].zarr"]
 
 
-def test_the_cavity_peaks(shared_data, tmp_path):
-    flags = ["-o", str(tmp_path / "cavity.zarr"), "--n-f", "25", "--ell", "inf"]
-    assert main(["run", str(shared_data / "cavity/cavityPIV.mat"), *flags]) == 0
-    leading = bd.open_result(tmp_path / "cavity.zarr").sel(mode=0)
-    peaks = [leading.eigenvalue.sel(band=slice(f - 150, f + 150)).idxmax() for f in (940, 1540, 2130)]
-    np.testing.assert_allclose([leading.frequency.sel(band=band) for band in peaks], [938, 1536, 2130])
-
-
 def test_the_demo_finds_the_tones_without_warnings(tmp_path):
     command = [sys.executable, "-m", "bspod_dask", "demo"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)

@@ -6,6 +6,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -15,6 +16,7 @@ from bspod_dask.engine.plan import describe
 from bspod_dask.engine.planner import make_layout, slab_grid
 from bspod_dask.engine.problem import Problem, Resources
 from bspod_dask.engine.resources import cgroup_room, free_memory, local_threads
+from bspod_dask.engine.runner import Runner
 from bspod_dask.engine.sizes import parse_size
 from bspod_dask.kernels.bands import bin_range, even_bands
 from bspod_dask.kernels.snapshot import Spectrum
@@ -91,7 +93,8 @@ def test_ten_terabytes_need_few_tasks_and_files(threads):
     assert plan.scratch_bytes == pytest.approx(2e13, rel=0.02)
 
 
-def test_too_little_disk_is_refused_before_the_work(tmp_path):
+def test_too_little_disk_is_refused_before_the_work(tmp_path, monkeypatch):
+    monkeypatch.setattr(Runner, "run", lambda *_: pytest.fail("the work began"))
     record = da.zeros((1_000_000, 50_000_000), chunks=(1, -1), dtype="float32")
     with pytest.raises(bd.ResourceError, match="TB of disk"):
         bd.bspod(record, 100, dt=1, max_memory="20GB", store=tmp_path / "out.zarr")
@@ -107,6 +110,13 @@ def test_a_refusal_names_what_does_not_fit(shape, chunks, cause):
         bd.plan(
             da.zeros(shape, chunks=chunks), 50, dt=1, f_range=(0, 0.01), max_memory="500MB", store="out.zarr"
         )
+
+
+@pytest.mark.parametrize("chunks", [(1, -1), (-1, 10_000)])
+def test_tiles_shrink_until_a_wide_band_fits(chunks, tmp_path):
+    record = zarr.create_array(tmp_path / "in.zarr", shape=(100, 320_000), chunks=(100, 1000), dtype="f4")
+    plan = bd.plan(da.from_zarr(record, chunks=chunks), 50, dt=1, max_memory="60MB", store="out.zarr")
+    assert plan.peak_memory <= 60e6
 
 
 def test_the_default_budget_follows_slurm(monkeypatch):

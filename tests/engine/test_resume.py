@@ -127,9 +127,8 @@ def test_work_on_other_data_is_never_mixed_in(stage, opened, changed, record, st
 @pytest.mark.parametrize("change", [{"n_f": 12}, {"weights": 2 + RECORD.x}, {"dt": 3}, {"window": "hann"}])
 def test_work_with_other_options_is_never_mixed_in(change, record, store):
     interrupt(record, "modes", store=store)
-    assert_same(
-        finish(record, store=store, **change)[0], bd.bspod(RECORD, **OPTIONS | change | {"max_memory": None})
-    )
+    result, _ = finish(record, store=store, max_memory="400kB", **change)
+    assert_same(result, bd.bspod(RECORD, **OPTIONS | change | {"max_memory": None}))
 
 
 @pytest.mark.parametrize(
