@@ -75,9 +75,9 @@ def cut_transform(
 
     unit = math.prod(chunk[2:])
     reads_by_tile = unit <= most_points and (chunk[1] == spec.n_t or unit * series <= useful)
-    if not problem.client_reads and (not problem.chunk_bytes or (reads_by_tile and not in_memory)):
-        if tiles := cut_tiles(chunk[2:], True):
-            return Layout(in_memory, None, *tiles[:2], limit=limit, task_bytes=tiles[2])
+    direct = not problem.client_reads and (not problem.chunk_bytes or (reads_by_tile and not in_memory))
+    if direct and (tiles := cut_tiles(chunk[2:], True)):
+        return Layout(in_memory, None, *tiles[:2], limit=limit, task_bytes=tiles[2])
     if not (tiles := cut_tiles(ones, False)):
         return None
 

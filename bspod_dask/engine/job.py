@@ -133,9 +133,14 @@ def _start(
         return Pipeline(problem, inputs, layout, runner, workspace, digests=checksums, check=check)
 
     earlier = workspace.resume(fingerprint)
-    if earlier and not earlier.in_memory and earlier.task_bytes <= task_room(problem, resources, False):
-        if (earlier.slab or not problem.client_reads) and (pipeline := prepared(earlier)).same_record():
-            return pipeline
+    if (
+        earlier
+        and not earlier.in_memory
+        and earlier.task_bytes <= task_room(problem, resources, False)
+        and (earlier.slab or not problem.client_reads)
+        and (pipeline := prepared(earlier)).same_record()
+    ):
+        return pipeline
     workspace.start_afresh(fingerprint, layout)
     return prepared(layout)
 
