@@ -46,7 +46,7 @@ def main() -> None:
     args = parser.parse_args()
     count, shape = (30, (6, 9)) if args.tiny else (2000, (60, 114))
     delimiter = {"tab": "\t", "comma": ",", "space": " "}[args.delimiter]
-    convert = bd.convert
+    convert = bd.convert  # imported here, as pandas is above, so that neither import is timed
 
     with tempfile.TemporaryDirectory() as name:
         folder, store = Path(name, "snapshots"), Path(name, "record.zarr")

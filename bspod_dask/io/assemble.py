@@ -17,7 +17,7 @@ from bspod_dask.labels.time_axis import frequency_units, parse_step
 
 @dataclass(frozen=True)
 class Times:
-    """The times that the files state, or a scalar step. `lacking` is a file that should state one and does not."""
+    """The times that the files state, or a scalar step. `lacking` is a file that fails to state one."""
 
     values: xr.Variable
     origin: str
@@ -34,7 +34,7 @@ def assemble(
     others: Sequence[str] = (),
     attrs: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """The record. Its encoding says what was understood: `label` is the format, `others` what was left out."""
+    """The record. Its encoding notes the format, `label`, and the variables left out, `others`."""
     count = next(iter(fields.values())).sizes["time"]
     if options.dt is not None:
         step, in_seconds = parse_step(options.dt)

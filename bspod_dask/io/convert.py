@@ -166,9 +166,9 @@ def _as_record(
 
 
 def _inputs(record: xr.Dataset) -> Iterable[str]:
-    for part in (record, *record.variables.values()):
-        if isinstance(part.encoding.get("source"), str):
-            yield part.encoding["source"]
+    for encoding in (record.encoding, *(own.encoding for own in record.variables.values())):
+        if isinstance(encoding.get("source"), str):
+            yield encoding["source"]
     for field in record.data_vars.values():
         # The source of a series is the folder that holds it, so one path stands for the rest.
         yield from origin.paths[:1] if field.chunks and (origin := origin_of(field.data)) else ()
@@ -211,7 +211,8 @@ def _plan(record: xr.Dataset, work: Place, memory: int | None, progress: bool) -
     for field in fields:
         if set(field.dims) != set(dims) or field.dtype.kind not in "biufc":
             raise RecordError(
-                f"{field.name!r} is not numeric or not on the dimensions {dims}. Drop it, or make it a coordinate."
+                f"{field.name!r} is not numeric or not on the dimensions {dims}. "
+                "Drop it, or make it a coordinate."
             )
         if not isinstance(field.name, str) or not field.name.strip(".") or {"/", "\\"} & set(field.name):
             raise RecordError(f"Zarr cannot store a field named {field.name!r}. Rename it.")
@@ -231,7 +232,8 @@ def _plan(record: xr.Dataset, work: Place, memory: int | None, progress: bool) -
     if least > resources.memory:
         raise ResourceError(
             f"Reading this record takes about {format_size(least, up=True)} at a time, and "
-            f"{format_size(resources.memory)} is allowed. Raise max_memory, or save the record in smaller chunks."
+            f"{format_size(resources.memory)} is allowed. "
+            "Raise max_memory, or save the record in smaller chunks."
         )
     slots = min(resources.threads, resources.memory // least)
     share = math.prod(shape) * cell // (4 * slots * resources.processes)

@@ -20,9 +20,7 @@ def import_pyvista() -> Any:
     try:
         import pyvista
     except ImportError:
-        raise OptionError(
-            'VTK files need pyvista. Install it with pip install ".[vtk]" in a clone, or pip install pyvista.'
-        ) from None
+        raise OptionError("VTK files need pyvista. Install it with: pip install pyvista") from None
     return pyvista
 
 

@@ -107,10 +107,11 @@ def _choose(paths: list[str], where: str, options: ReadOptions, *, strict: bool 
         return nested
     found = found if strict else series or found
     if len(found) > 1:
-        names = [os.path.basename(group[0]) for _, group in found]
+        folder = os.path.commonpath([os.path.dirname(group[0]) for _, group in found])
+        names = [os.path.relpath(group[0], folder) for _, group in found]
         raise RecordError(
             f"{where} holds several records, which start with {listing(names)}. Choose one file, or one "
-            f"series with a pattern such as {os.path.join(os.path.dirname(paths[0]), _starred(names[0]))!r}."
+            f"series with a pattern such as {_starred(found[0][1][0])!r}."
         )
     # A long series that cannot be read is no reason to take the lone file beside it.
     texts = [group for group in by_pattern.values() if len(group) > 2 and sniff(group[0]) == "table"]
@@ -125,9 +126,9 @@ def _choose(paths: list[str], where: str, options: ReadOptions, *, strict: bool 
     return Files(kind, [(path,) for path in in_order(group, check=options.holes == "raise")])
 
 
-def _starred(name: str) -> str:
-    stem, suffix = os.path.splitext(name)
-    return re.sub(r"\d+", "*", stem) + suffix
+def _starred(path: str) -> str:
+    stem, suffix = os.path.splitext(os.path.basename(path))
+    return os.path.join(os.path.dirname(path), re.sub(r"\d+", "*", stem) + suffix)
 
 
 def _kind(group: Sequence[str], options: ReadOptions) -> str | None:

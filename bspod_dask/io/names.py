@@ -7,6 +7,8 @@ from bspod_dask.errors import OptionError
 
 POSITIONS = ("x", "y", "z")
 VELOCITIES = ("u", "v", "w")
+# Columns that mark bad vectors, with codes that differ from program to program.
+FLAG_NAME = re.compile(r"flags?|mask|chc|status|(is)?valid|validity|vector_?type|typevector", re.I)
 
 _SEP = r"[ _:.\-]*"
 _POSITION = re.compile(

@@ -1,5 +1,6 @@
 """The order of a series of files, from the numbers in their names."""
 
+import datetime
 import itertools
 import os
 import re
@@ -10,6 +11,7 @@ from bspod_dask.errors import RecordError
 
 _DECIMAL = re.compile(r"(?:(?<![^/\\=_])-)?\d+(?:\.\d+)?(?:e[-+]\d{1,3}(?!\d))?", re.I | re.A)
 _WHOLE = re.compile(r"\d+", re.A)
+_DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)" + r"(?:[-_.:T ]?(\d\d))?" * 4 + r"(?!\d)", re.A)
 
 
 def pattern(name: str) -> str:
@@ -29,7 +31,7 @@ def in_order(paths: Sequence[str], *, check: bool) -> list[str]:
     start = len(
         os.path.commonprefix([os.path.dirname(path) + os.sep for path in paths]).rpartition(os.sep)[0]
     )
-    attempts = []
+    attempts: list[tuple[list[str], str | None]] = []
     # In "case2.10" the dot may be a decimal point or not. The reading that leaves no hole is the right one.
     for number in (_DECIMAL, _WHOLE):
         keyed = sorted((tuple(map(Decimal, number.findall(path[start:]))), path) for path in paths)
@@ -42,12 +44,32 @@ def in_order(paths: Sequence[str], *, check: bool) -> list[str]:
             return ordered
         attempts.append((ordered, faults[-1]))
     ordered, fault = attempts[0]
-    if check:
+    if check and not _are_even_dates([path[start:] for path in ordered]):
         raise RecordError(
             f"{fault} Restore or remove files, choose one series with a pattern, or pass "
             'holes="ignore" (--holes ignore) if they are evenly spaced in time as they are.'
         )
     return ordered
+
+
+def _are_even_dates(names: Sequence[str]) -> bool:
+    """Whether the names hold dates in equal steps, so that 0201 after 0131 is no hole."""
+    dates = []
+    for name in names:
+        found = _DATE.search(name)
+        try:
+            year, month, day, hour, minute, second = found.groups("") if found else ()
+            dates.append(
+                datetime.datetime(
+                    int(year), int(month), int(day or 1), int(hour or 0), int(minute or 0), int(second or 0)
+                )
+            )
+        except ValueError:
+            return False
+    pairs = list(itertools.pairwise(dates))
+    months = {12 * (after.year - before.year) + after.month - before.month for before, after in pairs}
+    steps = {after - before for before, after in pairs}
+    return len(set(dates)) == len(dates) and (len(steps) == 1 or (len(months) == 1 and 0 not in months))
 
 
 def _fault(numbers: Sequence[Decimal], paths: Sequence[str]) -> str | None:

@@ -62,14 +62,12 @@ def reading(path: str) -> Iterator[None]:
         ) from error
 
 
-def import_extra(module: str, extra: str, path: str) -> Any:
+def import_extra(module: str, path: str) -> Any:
     """Import an optional reader, or say how to install it."""
     try:
         return import_module(module)
     except ImportError as error:
-        raise RecordError(
-            f'Reading {path} needs {module}. Install it with: pip install "bspod-dask[{extra}]"'
-        ) from error
+        raise RecordError(f"Reading {path} needs {module}. Install it with: pip install {module}") from error
 
 
 def require_plausible(sizes: Iterable[int], path: str) -> None:

@@ -1,12 +1,15 @@
 """Tell a file's format from its content."""
 
 import os
+import re
 
 from bspod_dask.io.paths import is_url, reading
 
 ARRAY_FORMATS = frozenset({"zarr", "hdf5", "netcdf3", "mat5", "mat73", "npy"})
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+# Older versions of OpenFOAM list the probes' positions in three rows.
+_PROBES = re.compile(rb"# probe 0 |\A\W*x(?:[ \t]+[-+.\de]+)+\s*(?:#\s*y\s|\Z)", re.I)
 UTF16_MARKS = (b"\xff\xfe", b"\xfe\xff")
 
 
@@ -38,7 +41,7 @@ def sniff(path: str) -> str | None:
         head = head.replace(b"\x00", b"")
     if b"\x00" in head or not head.strip():
         return None
-    return "probes" if b"# probe 0 " in head.lower() else "table"
+    return "probes" if _PROBES.search(head) else "table"
 
 
 def utf16_without_mark(head: bytes) -> str | None:

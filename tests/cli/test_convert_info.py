@@ -20,7 +20,14 @@ def run(command, *words):
 def test_info_on_a_record(tmp_path, capsys):
     run(info, waves.write_tables(tmp_path, "insight"))
     printed = capsys.readouterr().out
-    for part in ("TSI Insight, 24 files", "u [m/s], v [m/s]", "'CHC'", "4 (y) x 5 (x)", "5% of values", "--dt"):
+    for part in (
+        "TSI Insight, 24 files",
+        "u [m/s], v [m/s]",
+        "'CHC'",
+        "4 (y) x 5 (x)",
+        "5% of values",
+        "--dt",
+    ):
         assert part in printed
     run(info, tmp_path, "--dt", "5e-4")
     printed = capsys.readouterr().out

@@ -156,3 +156,16 @@ def test_joined_blocks_read_across_their_seams():
     joined = Joined([InMemory(part) for part in np.split(U, [1, 8, 9])])
     for start in range(waves.N_T):
         np.testing.assert_array_equal(joined[start : start + 7, 1:], U[start : start + 7, 1:])
+
+
+def test_doubtful_time_axis_is_reported(tmp_path):
+    np.save(tmp_path / "u.npy", np.moveaxis(waves.U, 0, -1))
+    with pytest.warns(UserWarning, match="taken as time.*time_dim="):
+        bd.open_record(tmp_path / "u.npy")
+    np.testing.assert_array_equal(bd.open_record(tmp_path / "u.npy", time_dim=-1).data, waves.U)
+
+
+def test_mask_array_that_is_not_applied_is_reported(tmp_path):
+    path = waves.save_mat5(tmp_path / "a.mat", waves.MATLAB | {"mask": 0 * waves.MATLAB["u"]})
+    with pytest.warns(UserWarning, match="'mask'.*not applied"):
+        assert list(bd.open_record(path).data_vars) == ["u", "v"]

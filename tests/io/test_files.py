@@ -92,3 +92,19 @@ def test_paths_and_options_that_cannot_be_used(tmp_path):
     for option in ({"dt": 0}, {"holes": "fill"}, {"decimal": ";"}, {"variables": []}, {"variables": 3}):
         with pytest.raises(bd.OptionError, match=next(iter(option))):
             bd.open_record(tmp_path, **option)
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ["20200130", "20200131", "20200201", "20200202"],
+        ["2019-11", "2019-12", "2020-01", "2020-02"],
+        ["2020-12-31T12", "2020-12-31T18", "2021-01-01T00", "2021-01-01T06"],
+    ],
+)
+def test_dates_in_names(dates, tmp_path):
+    paths = write(tmp_path, [f"day_{date}.txt" for date in dates])
+    assert order(tmp_path) == [0, 1, 2, 3]
+    paths[2].unlink()
+    with pytest.raises(bd.RecordError, match="holes="):
+        bd.open_record(tmp_path)

@@ -41,7 +41,9 @@ def test_travelling_wave(name, tmp_path):
     np.testing.assert_allclose(values.x, waves.X, rtol=1e-6)
     np.testing.assert_allclose(values.y, waves.Y, rtol=1e-6)
     for field, expected in ((values.u, waves.U), (values.v, waves.V)):
-        np.testing.assert_allclose(field, np.where(waves.BAD & (name in waves.FLAGGED), np.nan, expected), 1e-6)
+        np.testing.assert_allclose(
+            field, np.where(waves.BAD & (name in waves.FLAGGED), np.nan, expected), 1e-6
+        )
     assert_is_the_wave(record.u, None if name in waves.TIMED else waves.DT)
 
 
@@ -59,18 +61,19 @@ def test_npy_series(by_block, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("module", "extra", "name", "content"),
-    [("pyvista", "vtk", "a.vtk", b"# vtk DataFile Version 2.0\n"), ("lvpyio", "davis", "B1.VC7", bytes(300))],
+    ("module", "name", "content"),
+    [("pyvista", "a.vtk", b"# vtk DataFile Version 2.0\n"), ("lvpyio", "B1.VC7", bytes(300))],
 )
-def test_missing_extra_gives_its_install_command(module, extra, name, content, tmp_path, monkeypatch):
+def test_missing_extra_gives_its_install_command(module, name, content, tmp_path, monkeypatch):
     (tmp_path / name).write_bytes(content)
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(bd.RecordError, match=rf'pip install "bspod-dask\[{extra}\]"'):
+    with pytest.raises(bd.RecordError, match=f"pip install {module}$"):
         bd.open_record(tmp_path)
 
 
 @pytest.mark.parametrize(
-    "name", ["vti", "vtk", "pvd", "vc7", "hdf5", "netcdf_snapshots", "pivview", "mat5", "mat73", "case", "raw"]
+    "name",
+    ["vti", "vtk", "pvd", "vc7", "hdf5", "netcdf_snapshots", "pivview", "mat5", "mat73", "case", "raw"],
 )
 def test_truncated_file_is_named(name, tmp_path):
     path = waves.WRITERS[name](tmp_path)
@@ -108,9 +111,17 @@ def test_probes_in_several_blocks_and_outside_the_mesh(tmp_path, monkeypatch):
 
 
 def test_pivlab_stages(tmp_path):
-    unvalidated = waves.PIVLAB | {name: waves.PIVLAB["u_smoothed"] for name in ("u_filtered", "v_filtered")}
+    unvalidated = waves.PIVLAB | dict.fromkeys(("u_filtered", "v_filtered"), waves.PIVLAB["u_smoothed"])
     record = bd.open_record(waves.save_mat5(tmp_path / "a.mat", unvalidated))
     np.testing.assert_array_equal(record.u[:, 0], waves.U[:, 0] + 1)
     partly = waves.PIVLAB | {"u_filtered": [*waves.U[:-1], np.empty((0, 0))]}
     with pytest.raises(bd.RecordError, match="'u_filtered' is missing .* frame 24"):
         bd.open_record(waves.save_mat5(tmp_path / "b.mat", partly))
+
+
+def test_probes_with_the_older_header(tmp_path):
+    head = "#   x   0.1   0.2\n#   y   0   0\n#   z   -1   -1\n#   Time\n"
+    (tmp_path / "p").write_text(head + "".join(f"{step / 10} {step} 2\n" for step in range(9)))
+    pressure = bd.open_record(tmp_path).p
+    np.testing.assert_array_equal(pressure[:, 0], np.arange(9))
+    assert pressure.x.values.tolist() == [0.1, 0.2]

@@ -35,9 +35,15 @@ def tables(draw):
     if draw(st.booleans()):
         body = [line.replace("E", "D") for line in body]
     titles = [draw(st.sampled_from(["{}", "{}[µm]", "{} (m)"])).format(names[index]) for index in order]
-    lines = [*draw(st.sampled_from([[], ["Run 12", ""], ["# x is downstream"]])), delimiter.join(titles), *body]
+    lines = [
+        *draw(st.sampled_from([[], ["Run 12", ""], ["# x is downstream"]])),
+        delimiter.join(titles),
+        *body,
+    ]
     ending = draw(st.sampled_from(["\n", "\r\n", "\n\n", delimiter + "\n"]))
-    content = "".join(line + ending for line in lines).encode(draw(st.sampled_from(["utf-8", "utf-16", "cp1252"])))
+    content = "".join(line + ending for line in lines).encode(
+        draw(st.sampled_from(["utf-8", "utf-16", "cp1252"]))
+    )
     return content, dict(zip([names[index] for index in order], np.array(cells, float).T, strict=True))
 
 
@@ -80,7 +86,12 @@ def test_truncation_is_never_misread(case, lost):
 def test_damage_gives_no_other_exception(name, start, length, data):
     content = waves.TABLES[name](waves.U[0], waves.V[0], 0.5).encode()
     start %= min(len(content), data.draw(st.sampled_from([200, 2000])))
-    junk = data.draw(st.one_of(st.binary(max_size=4), st.text(' \t\n,;"#=.-e019[]()', max_size=4).map(str.encode)))
-    with saved(content[:start] + junk + content[start + length :]) as paths, contextlib.suppress(bd.BspodError):
+    junk = data.draw(
+        st.one_of(st.binary(max_size=4), st.text(' \t\n,;"#=.-e019[]()', max_size=4).map(str.encode))
+    )
+    with (
+        saved(content[:start] + junk + content[start + length :]) as paths,
+        contextlib.suppress(bd.BspodError),
+    ):
         snapshot = table.read(str(paths[0]), ReadOptions())
         assert len({len(values) for values in (snapshot.positions | snapshot.columns).values()}) == 1

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -97,6 +98,7 @@ def test_comma_that_could_be_either(tmp_path):
         (CLEAN.replace(HEAD, "a,b,c,d\n"), "columns="),
         (rows(XX, YY, 0, U[0], V[0], U[1]), "columns="),
         (rows(XX, YY, U[0], V[0], 1), "columns="),
+        (rows(XX, YY, 0, U[0]), "columns="),
         (CLEAN.replace("v [m/s]", "U [m/s]"), "could be u.*columns="),
         (HEAD, "no table"),
         ("", "empty"),
@@ -105,7 +107,7 @@ def test_comma_that_could_be_either(tmp_path):
         ('VARIABLES="x","u"\nZONE I=2\n1 2\n2 3\nZONE I=2\n1 4\n2 5\n', "several zones"),
         ("time,x,u\n0,1,2\n0,2,3\n1,1,4\n1,2,5\n", "several times"),
     ],
-    ids=range(17),
+    ids=range(18),
 )
 def test_refusals_name_the_file_and_the_cause(text, message, tmp_path):
     with pytest.raises(bd.RecordError, match=message) as error:
@@ -145,7 +147,9 @@ def test_scattered_and_curvilinear_points(tmp_path):
 
 def test_later_files_may_be_saved_and_ordered_differently(tmp_path):
     (tmp_path / "b1.txt").write_text(CLEAN, "utf-8")
-    other = "v [m/s];u [m/s];y [µm];x [µm]\n" + with_commas(rows(V[1], U[1], YY, XX, delimiter=",", order="F"))
+    other = "v [m/s];u [m/s];y [µm];x [µm]\n" + with_commas(
+        rows(V[1], U[1], YY, XX, delimiter=",", order="F")
+    )
     (tmp_path / "B2.TXT").write_text(other, "utf-16")
     np.testing.assert_array_equal(bd.open_record(tmp_path).u, U[:2])
 
@@ -174,6 +178,54 @@ def test_a_run_parses_each_file_once(job, tmp_path, monkeypatch):
     monkeypatch.setattr("bspod_dask.io.snapshots.series._MOST_PER_TASK", 5)
     record = bd.open_record(waves.write_tables(tmp_path, "plain"), dt=1)
     parsed, parse_rows = [], table.parse_rows
-    monkeypatch.setattr(table, "parse_rows", lambda rows, *a: parsed.append(rows.path) or parse_rows(rows, *a))
+    monkeypatch.setattr(
+        table, "parse_rows", lambda rows, *a: parsed.append(rows.path) or parse_rows(rows, *a)
+    )
     getattr(bd, job)(record, store=tmp_path / "out.zarr")
     assert list(Counter(parsed).values()) == [1] * waves.N_T
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "about 1.25", "1.2.5"])
+@pytest.mark.parametrize("row", [0, 7, 19])
+@pytest.mark.parametrize("head", [HEAD, ""])
+def test_damaged_row_is_not_taken_for_a_title_or_a_comment(head, row, cell, tmp_path):
+    lines = CLEAN.splitlines(True)[1:]
+    lines[row] = cell + lines[row][8:]
+    with pytest.raises(bd.RecordError, match=f"Line {row + 1 + bool(head)} .*not a number"):
+        read(tmp_path, head + "".join(lines), columns=None if head else list("xyuv"))
+
+
+def test_columns_of_words(tmp_path):
+    columns = {"x": XX, "y": YY, "u": U[0], "mask": waves.BAD}
+    frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    record = read(tmp_path, frame.assign(image="a b.tif", taken="2024-05-01 12:00").to_csv())
+    np.testing.assert_array_equal(record.u[0], np.where(waves.BAD, np.nan, U[0]))
+    for column in ({"p": "3 Pa"}, {"status": "bad"}, {"v": "none"}):
+        with pytest.raises(bd.RecordError, match="not a plain number"):
+            read(tmp_path, frame.assign(**column).to_csv())
+
+
+@pytest.mark.parametrize("stamp", ["1.25D-03", "0,00125", '"1.25e-3"', ".00125,"])
+def test_tecplot_solution_time(stamp, tmp_path):
+    text = waves.TABLES["tecplot_block"](U[0], V[0], 7).replace("TIME=7", f"TIME={stamp}")
+    assert read(tmp_path, text).time.values.tolist() == [0.00125]
+
+
+@pytest.mark.parametrize("name", ["tecplot_block", "tecplot_fe"])
+def test_tecplot_with_decimal_commas(name, tmp_path):
+    text = waves.TABLES[name](U[0], V[0], 0.5)
+    xr.testing.assert_identical(read(tmp_path, text.replace(".", ",")), read(tmp_path, text))
+
+
+@pytest.mark.parametrize("victim", [0, 1])
+@pytest.mark.parametrize("lost", [2, 4])
+def test_series_with_a_last_number_cut_short(victim, lost, tmp_path):
+    text = "x\tu\n1\t2\n2\t3.5\n3\t1.25\n4\t\n5\t125\n"
+    for index in range(2):
+        (tmp_path / f"b{index}.txt").write_text(text[:-lost] if index == victim else text)
+    with pytest.raises(bd.RecordError, match=f"b{victim}.txt seems truncated"):
+        bd.open_record(tmp_path).compute()
+
+
+def test_free_format_may_end_in_a_short_number(tmp_path):
+    assert read(tmp_path, "x u\n1 2.25\n2 3.75\n3 1.25\n4 1.5").u.values[0, -1] == 1.5

@@ -15,7 +15,7 @@ U = np.round(3 + Y[:, None] * np.cos(_PHASE), 6)
 V = np.round(0.25 + 0.5 * Y[:, None] * np.sin(_PHASE), 6)
 XX, YY = np.meshgrid(X, Y)
 # The point that formats with flags mark as bad, over a value that is not zero.
-BAD = (XX == X[1]) & (YY == Y[2])
+BAD = (X[1] == XX) & (Y[2] == YY)
 
 
 def rows(*columns, delimiter=" ", order="C", form="{:.6f}"):
@@ -31,7 +31,8 @@ def _davis(u, v, t):
 def _dantec(u, v, t):
     j, i = np.indices(XX.shape)
     text = (
-        f">>*HEADER*<<\nFileID:DSExport.CSV\nGridSize:{{Width=5, Height=4}}\nTimeStamp:{t:.4f}\n\n>>*DATA*<<\n"
+        f">>*HEADER*<<\nFileID:DSExport.CSV\n"
+        f"GridSize:{{Width=5, Height=4}}\nTimeStamp:{t:.4f}\n\n>>*DATA*<<\n"
         "x,y,x (pix)[pix],y (pix)[pix],x (mm)[mm],y (mm)[mm],U pix[pix],V pix[pix],U[m/s],V[m/s],"
         "Length[m/s],Status\n"
     )
@@ -49,28 +50,41 @@ def _tecplot_block(u, v, t):
 
 # The text of a snapshot, by format.
 TABLES = {
-    "plain": lambda u, v, t: "x[mm]\ty[mm]\tU[m/s]\tV[m/s]\t\n" + rows(XX, YY, u, v, delimiter="\t", order="F"),
+    "plain": lambda u, v, t: (
+        "x[mm]\ty[mm]\tU[m/s]\tV[m/s]\t\n" + rows(XX, YY, u, v, delimiter="\t", order="F")
+    ),
     "headerless": lambda u, v, t: rows(XX, YY, u, v, form="{:12.6f}"),
-    "paraview": lambda u, v, t: '"U:0","U:1","Points:0","Points:1","Points:2"\n'
-    + rows(u, v, XX, YY, 0, delimiter=","),
-    "openpiv": lambda u, v, t: "# x\ty\tu\tv\tflags\tmask\n"
-    + rows(XX, YY, u, v, np.where(BAD, 1, 2 * (XX == X[0])), 0, delimiter="\t", form="{:.6e}"),
+    "paraview": lambda u, v, t: (
+        '"U:0","U:1","Points:0","Points:1","Points:2"\n' + rows(u, v, XX, YY, 0, delimiter=",")
+    ),
+    "openpiv": lambda u, v, t: (
+        "# x\ty\tu\tv\tflags\tmask\n"
+        + rows(XX, YY, u, v, np.where(BAD, 1, 2 * (X[0] == XX)), 0, delimiter="\t", form="{:.6e}")
+    ),
     "davis": _davis,
-    "pivlab": lambda u, v, t: "PIVlab, ASCII chart output\nFRAME: 1, filenames: A: a.tif & B: b.tif\n"
-    + "x [m] y [m] u [m/s] v [m/s] Vector type [-] vorticity [1/s]\n"
-    + rows(XX, YY, u, v, np.where(BAD, 0, 1 + (XX == X[0])), 5, order="F"),
+    "pivlab": lambda u, v, t: (
+        "PIVlab, ASCII chart output\nFRAME: 1, filenames: A: a.tif & B: b.tif\n"
+        + "x [m] y [m] u [m/s] v [m/s] Vector type [-] vorticity [1/s]\n"
+        + rows(XX, YY, u, v, np.where(BAD, 0, 1 + (X[0] == XX)), 5, order="F")
+    ),
     "pivlab_bare": lambda u, v, t: rows(XX, YY, u, v, 1 - BAD, delimiter=",", order="F"),
-    "insight": lambda u, v, t: 'TITLE="C:\\a.vec" VARIABLES="X mm", "Y mm", "U m/s", "V m/s", "CHC", '
-    + 'DATASETAUXDATA MicrosecondsPerDeltaT="20.0" ZONE I=5, J=4, F=POINT\n'
-    + rows(XX, YY, u, v, 1 - 2 * BAD, delimiter=", "),
+    "insight": lambda u, v, t: (
+        'TITLE="C:\\a.vec" VARIABLES="X mm", "Y mm", "U m/s", "V m/s", "CHC", '
+        + 'DATASETAUXDATA MicrosecondsPerDeltaT="20.0" ZONE I=5, J=4, F=POINT\n'
+        + rows(XX, YY, u, v, 1 - 2 * BAD, delimiter=", ")
+    ),
     "dantec": _dantec,
     "tecplot_block": _tecplot_block,
-    "tecplot_fe": lambda u, v, t: 'Variables="X","Y","U","V"\nZone N=20, E=2, F=FEPOINT, ET=TRIANGLE\n'
-    + rows(XX, YY, u, v)
-    + "1 2 6\n2 6 7\n",
+    "tecplot_fe": lambda u, v, t: (
+        'Variables="X","Y","U","V"\nZone N=20, E=2, F=FEPOINT, ET=TRIANGLE\n'
+        + rows(XX, YY, u, v)
+        + "1 2 6\n2 6 7\n"
+    ),
 }
-FLAGGED = {"openpiv", "davis", "pivlab", "pivlab_bare", "insight", "dantec", "pivlab_mat", "pivlab_mat73", "pivview", "vc7"}  # fmt: skip
-TIMED = {"dantec", "tecplot_block", "raw", "probes", "mat5", "mat73", "netcdf_blocks", "hdf5", "pvd", "case", "vc7", "zarr"}  # fmt: skip
+FLAGGED = {"openpiv", "davis", "pivlab", "pivlab_bare", "insight", "dantec"}
+FLAGGED |= {"pivlab_mat", "pivlab_mat73", "pivview", "vc7"}
+TIMED = {"dantec", "tecplot_block", "raw", "probes", "mat5", "mat73", "netcdf_blocks", "hdf5"}
+TIMED |= {"pvd", "case", "vc7", "zarr"}
 
 
 def write_tables(folder, name, change=str.encode, count=N_T):
@@ -84,13 +98,17 @@ def raw(folder):
         (folder / f"{t:g}").mkdir()
         head = "# U  POINT_DATA 20\n#  x  y  z  U_x  U_y  U_z\n"
         (folder / f"{t:g}" / "U_cut.raw").write_text(head + rows(XX, YY, 0.1, u, v, 0))
-        (folder / f"{t:g}" / "p_cut.raw").write_text("# p  POINT_DATA 20\n# x y z  p\n" + rows(XX, YY, 0.1, u))
+        (folder / f"{t:g}" / "p_cut.raw").write_text(
+            "# p  POINT_DATA 20\n# x y z  p\n" + rows(XX, YY, 0.1, u)
+        )
     return folder
 
 
 def probes(folder):
     """The first run goes wrong at its 11th time, from where the second takes over."""
-    head = "".join(f"# Probe {n} ({x} {y} 0)\n" for n, (x, y) in enumerate(zip(XX.flat, YY.flat, strict=True)))
+    head = "".join(
+        f"# Probe {n} ({x} {y} 0)\n" for n, (x, y) in enumerate(zip(XX.flat, YY.flat, strict=True))
+    )
     for name, steps in (("0", range(15)), ("0.05", range(10, N_T))):
         (folder / name).mkdir()
         lines = [head, "#  Time\n"]
@@ -154,7 +172,9 @@ PIVLAB = {
 
 def dataset():
     dims = ("time", "y", "x")
-    return xr.Dataset({"u": (dims, U), "v": (dims, V)}, {"time": ("time", TIME, {"units": "s"}), "y": Y, "x": X})
+    return xr.Dataset(
+        {"u": (dims, U), "v": (dims, V)}, {"time": ("time", TIME, {"units": "s"}), "y": Y, "x": X}
+    )
 
 
 def zarr(folder):
@@ -169,9 +189,13 @@ def netcdf_snapshots(folder):
 
 
 def netcdf_blocks(folder):
-    dated = dataset().assign_coords(time=np.datetime64("2024-05-01") + np.arange(N_T) * np.timedelta64(5, "ms"))
+    dated = dataset().assign_coords(
+        time=np.datetime64("2024-05-01") + np.arange(N_T) * np.timedelta64(5, "ms")
+    )
     for index, block in ((9, slice(10)), (10, slice(10, 20)), (11, slice(20, None))):
-        dated.isel(time=block).transpose("y", "time", "x").to_netcdf(folder / f"b{index}.nc", engine="h5netcdf")
+        dated.isel(time=block).transpose("y", "time", "x").to_netcdf(
+            folder / f"b{index}.nc", engine="h5netcdf"
+        )
     return folder
 
 
@@ -187,7 +211,9 @@ def pivview(folder):
     for index in range(N_T):
         velocity = (("d", "h", "w", "vec_dims"), np.stack([U[index], V[index]], -1)[None], ends)
         flags = (("d", "h", "w"), np.int8(1 + 2 * BAD)[None])
-        snapshot = xr.Dataset({"velocity": velocity, "piv_flags": flags}, attrs={"file_content": "PIVView Data"})
+        snapshot = xr.Dataset(
+            {"velocity": velocity, "piv_flags": flags}, attrs={"file_content": "PIVView Data"}
+        )
         snapshot.to_netcdf(folder / f"E{index}.nc", engine="scipy")
     return folder
 
@@ -218,7 +244,8 @@ def case(folder):
 
     def save(name, kind, body):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        head = f"FoamFile\n{{\n version 2.0;\n format ascii;\n class {kind};\n object {name.split('/')[-1]};\n}}\n"
+        head = f"FoamFile\n{{\n version 2.0;\n format ascii;\n class {kind};\n"
+        head += f" object {name.split('/')[-1]};\n}}\n"
         (folder / name).write_text(head + body + "\n")
 
     def listed(items, form="{}"):
@@ -252,26 +279,33 @@ def case(folder):
 
 def vc7(folder):
     lvpyio = pytest.importorskip("lvpyio")
-    from lvpyio.types import Buffer, Grid, Scale, Scales, VectorFrame
+    from lvpyio import Component, Grid, Scale, Scales
+    from lvpyio.types.buffer import Buffer
+    from lvpyio.types.component import Components
+    from lvpyio.types.frame import VectorFrame
 
+    speed = Scale(1, 0, "m/s")
+    scales = Scales(Scale(0.5, X[0] - 0.25, "mm"), Scale(-0.75, Y[0] + 0.375, "mm"), Scale(1, 0, "mm"), speed)
     for index in range(N_T):
-        scales = Scales(
-            Scale(0.5, X[0] - 0.25, "mm"), Scale(-0.75, Y[0] + 0.375, "mm"), Scale(1, 0, "mm"), Scale(1, 0, "m/s")
-        )
         # DaVis stores v in the direction of the image's rows.
-        vectors = np.rec.fromarrays([np.float32(U[index]), np.float32(-V[index])], names="u,v")
-        frame = VectorFrame(
-            [np.ma.MaskedArray(np.array(vectors), BAD)], scales, Grid(1, 1, 1),
-            {"AcqTimeSeries": f"{round(1e6 * TIME[index])} µs", "FrameDt": "40 us"},
+        parts = Components(
+            U0=Component(speed, [np.float32(U[index])]),
+            V0=Component(speed, [np.float32(-V[index])]),
+            ENABLED=Component(Scale(), [np.uint8(~BAD)]),
         )
-        lvpyio.write_buffer(Buffer([frame]), str(folder / f"B{index + 1:05}.vc7"))
+        attributes = {"AcqTimeSeries": f"{round(1e6 * TIME[index])} µs", "FrameDt": "40 us"}
+        frame = VectorFrame(parts, scales, attributes, Grid(1, 1, 1), 1)
+        lvpyio.write_buffer(Buffer([frame], {}), str(folder / f"B{index + 1:05}.vc7"))
     return folder
 
 
 WRITERS = {
     **{name: lambda folder, name=name: write_tables(folder, name) for name in TABLES},
     **{name: lambda folder, name=name: vtk(folder, name) for name in ("vti", "vtp", "vtk")},
-    **{f.__name__: f for f in (raw, probes, zarr, netcdf_snapshots, netcdf_blocks, hdf5, pivview, pvd, case, vc7)},
+    **{
+        f.__name__: f
+        for f in (raw, probes, zarr, netcdf_snapshots, netcdf_blocks, hdf5, pivview, pvd, case, vc7)
+    },
     "mat5": lambda folder: save_mat5(folder / "wave.mat", MATLAB),
     "mat73": lambda folder: save_mat73(folder / "wave.mat", MATLAB),
     "pivlab_mat": lambda folder: save_mat5(folder / "wave.mat", PIVLAB, compress=True),

@@ -38,7 +38,12 @@ EVEN = {
     "zoned": (pd.date_range("2024-01-01", periods=512, freq="ms", tz="UTC"), 1e-3, 0, "Hz"),
     "timedelta": (STEPS * np.timedelta64(125, "us"), 1.25e-4, 0, "Hz"),
     "video": (np.rint(STEPS * 1000 / 30).astype("m8[ms]"), 1 / 30, 1e-5, "Hz"),
-    "cftime": (np.array([cftime.DatetimeNoLeap(1, 2, 28) + int(n) * MILLISECOND for n in STEPS]), 1e-3, 0, "Hz"),
+    "cftime": (
+        np.array([cftime.DatetimeNoLeap(1, 2, 28) + int(n) * MILLISECOND for n in STEPS]),
+        1e-3,
+        0,
+        "Hz",
+    ),
 }
 
 
@@ -54,10 +59,12 @@ def test_even_axes(name):
 @pytest.mark.parametrize("name", EVEN)
 def test_a_dropped_frame_is_placed(name, dropped):
     with pytest.raises(RecordError, match=f"uneven at index {dropped}:.*interpolate"):
-        axis(EVEN[name][0][STEPS != dropped])
+        axis(EVEN[name][0][dropped != STEPS])
 
 
-@given(st.integers(4, 300), st.floats(-4, 2), st.floats(0, 3000), st.sampled_from(["g", ".5e", ".9g"]), st.data())
+@given(
+    st.integers(4, 300), st.floats(-4, 2), st.floats(0, 3000), st.sampled_from(["g", ".5e", ".9g"]), st.data()
+)
 def test_rounding_passes_and_hides_no_dropped_frame(n, exponent, start, form, data):
     times = printed((start + np.arange(n)) * 10**exponent, form)
     assert axis(times).dt == pytest.approx(10**exponent, rel=0.05 / n)

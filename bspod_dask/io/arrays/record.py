@@ -1,5 +1,6 @@
 """A record from one file of arrays, or from a series of them."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from bspod_dask.io.arrays.layout import FIELDS_ATTR, Field, Layout, decoded, is_
 from bspod_dask.io.arrays.sources import InMemory, Joined, Source, Transposed
 from bspod_dask.io.arrays.unlabelled import unlabelled_layout
 from bspod_dask.io.assemble import Times, assemble
-from bspod_dask.io.names import leaf, match_variables
+from bspod_dask.io.names import FLAG_NAME, leaf, match_variables
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import reading, shown, token
 
@@ -65,6 +66,14 @@ def open_arrays(paths: Sequence[str], kind: str, options: ReadOptions) -> xr.Dat
     used = {field.entry for field in layout.fields.values()} | {layout.clock, *layout.grid}
     size = max(len(first.entries[field.entry].shape) for field in layout.fields.values())
     others = [name for name, entry in first.entries.items() if name not in used and len(entry.shape) >= size]
+    shapes = {first.entries[field.entry].shape for field in layout.fields.values()}
+    for name in others if not options.variables else ():
+        if FLAG_NAME.fullmatch(leaf(name)) and first.entries[name].shape in shapes:
+            warnings.warn(
+                f"The array {name!r} of {shown(first.path)} is not applied, because its codes are not known. "
+                "To apply it, open it too with variables= and use record.where().",
+                stacklevel=3,
+            )
     times = _times(clocks, paths, layout.clock) or (None if last else _stated_step(first))
     attrs = _kept(first.attrs) if last is None else {}
     return assemble(fields, layout.coords, times, paths, options, first.format, others, attrs)
@@ -152,7 +161,7 @@ def _require_alike(
 
 
 def _clock(catalogue: Catalogue, layout: Layout) -> xr.Variable | None:
-    if layout.clock in catalogue.entries:
+    if layout.clock is not None and layout.clock in catalogue.entries:
         return decoded(catalogue.entries[layout.clock], ("time",))
     field = next(iter(layout.fields.values()))
     stamps = [value for key, value in catalogue.attrs.items() if is_time_name(key)]

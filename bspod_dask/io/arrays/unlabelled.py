@@ -1,4 +1,4 @@
-"""The layout of arrays whose dimensions have no names, worked out from the positions and times beside them."""
+"""The layout of arrays whose dimensions have no names, found from the positions and times beside them."""
 
 import itertools
 import math
@@ -109,7 +109,8 @@ def _choose_fields(catalogue: Catalogue, shapes: Mapping[str, Shape], options: R
         chosen = [name for name in arrays if not is_time_name(name) and not _position(name)] or arrays
         if not chosen:
             raise RecordError(
-                f"{where} holds no numeric array. Save the fields as plain arrays, outside any cell or struct."
+                f"{where} holds no numeric array. Save the fields as plain arrays, "
+                "outside any cell or struct."
             )
         most = max(len(shapes[name]) for name in chosen)
         chosen = [name for name in chosen if len(shapes[name]) == most]
@@ -165,12 +166,21 @@ def _find_time(
         if len(shape) <= 2:
             return None
         raise RecordError(
-            f"Each file such as {catalogue.path} holds an array of shape {shape}, which could be one snapshot "
-            f'or a block of them. Pass time_dim="{BY_FILE}" for snapshots, or the number of the time axis, '
-            "such as time_dim=0, for blocks."
+            f"Each file such as {catalogue.path} holds an array of shape {shape}, which could be one "
+            f'snapshot or a block of them. Pass time_dim="{BY_FILE}" for snapshots, or the number of the '
+            "time axis, such as time_dim=0, for blocks."
         )
-    if len(axes) == 1 or (catalogue.time_first and axes[0] == 0):
+    if len(axes) == 1:
         return axes[0]
+    if catalogue.time_first and axes[0] == 0:
+        if shape[axes[-1]] > shape[0]:
+            warnings.warn(
+                f"The first axis of {name!r} in {shown(catalogue.path)}, of shape {shape}, is taken as time, "
+                "although a later one is longer. Say which is time with time_dim= (--time-dim): 0 for the "
+                "first, -1 for the last.",
+                stacklevel=5,
+            )
+        return 0
     raise RecordError(
         f"Nothing in {shown(catalogue.path)} tells which axis of {name!r}, of shape "
         f"{catalogue.entries[name].shape}, is time. Give its number, counting from 0, with time_dim= "

@@ -41,7 +41,7 @@ def stamp(path: str, options: ReadOptions) -> Stamp | None:
 
 
 def _buffer(path: str) -> Any:
-    lvpyio = import_extra("lvpyio", "davis", path)
+    lvpyio = import_extra("lvpyio", path)
     with reading(path), _LOCK:
         with open(path, "rb") as file:
             sizes = struct.unpack("<8x4I", file.read(24))

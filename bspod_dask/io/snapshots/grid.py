@@ -111,7 +111,7 @@ def find_grid(
 
 
 def _lines(values: np.ndarray, blur: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """The distinct levels of a coordinate, the level of each point, and their blur as a share of the spacing."""
+    """The levels of a coordinate, the level of each point, and their blur as a share of the spacing."""
     distinct, inverse = np.unique(values, return_inverse=True)
     gaps = np.diff(distinct)
     is_new = gaps > blur * gaps.max()

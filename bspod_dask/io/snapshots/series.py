@@ -18,7 +18,7 @@ from bspod_dask.io.names import listing, match_variables
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import token
 from bspod_dask.io.snapshots.grid import Grid, find_grid
-from bspod_dask.io.snapshots.snapshot import Ending, Snapshot, Stamp
+from bspod_dask.io.snapshots.snapshot import Snapshot, Stamp
 
 Read = Callable[[Any, ReadOptions], Snapshot]
 ReadStamp = Callable[[Any, ReadOptions], Stamp | None]
@@ -38,18 +38,20 @@ class _Parser:
     fields: list[str]
     units: dict[str, str]
     dtype: np.dtype
-    ending: Ending
+    is_closed: bool
 
     def fill(self, out: np.ndarray, files: Sequence[Any]) -> None:
         for home, names in self.homes.items():
             path = str(files[home])
             snapshot = self.read(files[home], self.options)
-            if snapshot.ending == "short" and self.ending == "newline":
+            order = self.grid.order_of(snapshot.positions, path)
+            # A program ends all of its files alike, and nothing else shows a last number that is cut short.
+            if snapshot.is_closed != self.is_closed:
+                cut, whole = (path, self.grid.path) if self.is_closed else (self.grid.path, path)
                 raise RecordError(
-                    f"{path} seems truncated: unlike {self.grid.path}, it stops without a newline. "
+                    f"{cut} seems truncated: unlike {whole}, it stops without a newline. "
                     "Export it again, or end it with a newline if its last value is whole."
                 )
-            order = self.grid.order_of(snapshot.positions, path)
             for name in (*names, *snapshot.positions):
                 unit, wanted = snapshot.units.get(name, ""), self.units.get(name, "")
                 if name not in snapshot.columns and name not in snapshot.positions:
@@ -159,4 +161,4 @@ def _plan(firsts: list[Snapshot], paths: list[str], read: Read, options: ReadOpt
         np.float32, *(firsts[index].columns[name] for index in homes for name in homes[index])
     )
     options = replace(options, columns=options.columns or firsts[lead].titles, storage_options=None)
-    return _Parser(read, options, grid, homes, fields, units, dtype, firsts[lead].ending)
+    return _Parser(read, options, grid, homes, fields, units, dtype, firsts[lead].is_closed)

@@ -2,14 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bspod_dask.io.names import default_fields
-
-# A text file ends with a newline, or else with a number that is as long as the others or is not.
-Ending = Literal["newline", "whole", "short"]
 
 
 class Stamp(NamedTuple):
@@ -38,7 +35,8 @@ class Snapshot:
         The names given to columns that had none, so that the rest of a series is read alike.
     unread_flags : list of str
         Columns that look like flags and were not applied.
-    ending : str
+    is_closed : bool
+        False for a text file with no newline at its end.
     """
 
     label: str
@@ -49,7 +47,7 @@ class Snapshot:
     shape: tuple[int, ...] | None = None
     titles: tuple[str, ...] | None = None
     unread_flags: Sequence[str] = ()
-    ending: Ending = "newline"
+    is_closed: bool = True
 
 
 def on_plane(

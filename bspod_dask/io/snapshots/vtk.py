@@ -116,7 +116,7 @@ def _case_reader(pyvista: Any, case: str, decomposed: bool) -> Any:
 @contextmanager
 def _caught(path: str) -> Iterator[Any]:
     """Give pyvista, and raise what VTK would only print before returning part of the data."""
-    pyvista = import_extra("pyvista", "vtk", path)
+    pyvista = import_extra("pyvista", path)
     with reading(path), _LOCK, pyvista.VtkErrorCatcher(send_to_logging=False) as catcher:
         yield pyvista
     faults = [event for event in catcher.events if event.kind == "ERROR" or "rror" in event.alert]

@@ -30,14 +30,14 @@ def readings(line: str) -> Iterator[list[str]]:
 
 def name_and_unit(title: str) -> tuple[str, str]:
     """``("x", "mm")`` from ``X [mm]``, ``x (mm)``, ``X mm`` or ``x_mm``."""
-    name, unit = title.strip(), ""
+    name, unit = title.lstrip("# ").strip(), ""
     if match := _BRACKETED.fullmatch(name):
         name, unit = match[1], match[2].strip()
     if match := _TRAILING.fullmatch(name):
         stem, trailing = (group for group in match.groups() if group)
         if canonical(stem) in POSITIONS + VELOCITIES or (" " in name and not unit):
             name, unit = stem, unit or trailing
-    if re.fullmatch(r"[KCM]?M(/S)?|S", unit):
+    if re.fullmatch(r"[KCM\N{GREEK CAPITAL LETTER MU}]?M(/S)?|S", unit):
         unit = unit.lower()
     return name, "" if unit == "-" else unit.replace("\N{GREEK SMALL LETTER MU}", "\N{MICRO SIGN}")
 

@@ -50,7 +50,7 @@ class Dialect:
 
 
 FOAM_UNITS = dict.fromkeys("xyz", "m") | dict.fromkeys("uvw", "m/s")
-_SOLUTION_TIME = r"solutiontime\s*=\s*([-+.\de]+)"
+_SOLUTION_TIME = r'solutiontime\s*=[\s"]*([-+]?(?:\d+(?:\.\d*|,\d+)?|\.\d+)(?:[ed][-+]?\d+)?)'
 
 DAVIS = Dialect(
     "DaVis text", r"#\s*davis\W.*\dD-vector", r"-vector\W+\d+\W+(\d+)\W+(\d+)", zero_is_masked=True

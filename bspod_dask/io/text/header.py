@@ -9,7 +9,8 @@ from bspod_dask.io.text import tecplot
 from bspod_dask.io.text.columns import names_a_position, readings, resolve
 from bspod_dask.io.text.dialects import DAVIS, Dialect, davis_titles, dialect_of
 from bspod_dask.io.text.encoding import as_str
-from bspod_dask.io.text.numbers import Rows, find_delimiter, is_number, split
+from bspod_dask.io.text.numbers import Rows, find_delimiter, is_comment, is_number, split
+from bspod_dask.io.text.words import without_words
 
 HEAD_BYTES = 2**16
 
@@ -28,13 +29,21 @@ class Header:
 
 def read_header(text: bytes, path: str, columns: tuple[str, ...] | None) -> Header:
     """Read the top of a table. `columns` replaces the names in it."""
-    lines, rows = _find_rows(text, path)
+    found = _find_rows(text, path) or _find_rows(without_words(text) or b"", path)
+    if found is None:
+        raise RecordError(
+            f"{path} holds no table of numbers. It is empty or truncated, every row has a cell that is not "
+            "a plain number, or its format is not supported."
+        )
+    lines, rows = found
     preamble = "\n".join(lines)
     dialect = dialect_of(preamble)
     first_row = split(as_str(rows.body[: rows.body.find(b"\n") % (len(rows.body) + 1)]), rows.delimiter)
     filled = max(index for index, cell in enumerate(first_row) if cell) + 1
     titles = tecplot.titles(preamble)
     is_tecplot = titles is not None
+    if not is_tecplot:
+        _require_first_row(lines, rows, filled)
     if columns:
         if not (len(columns) == len(titles) if titles else filled <= len(columns) <= len(first_row)):
             count = len(titles) if titles else filled
@@ -56,7 +65,7 @@ def _resolve(titles: tuple[str, ...]) -> dict[str, str]:
     return resolve(titles, "")
 
 
-def _find_rows(text: bytes, path: str) -> tuple[list[str], Rows]:
+def _find_rows(text: bytes, path: str) -> tuple[list[str], Rows] | None:
     lines: list[str] = []
     start = 0
     while start < min(len(text), HEAD_BYTES):
@@ -74,9 +83,20 @@ def _find_rows(text: bytes, path: str) -> tuple[list[str], Rows]:
             return lines, Rows(path, text[start:], len(lines) + 1, delimiter)
         lines.append(line)
         start = end + 1
-    raise RecordError(
-        f"{path} holds no table of numbers. It is empty, truncated or in a format that is not supported."
-    )
+    return None
+
+
+def _require_first_row(lines: list[str], rows: Rows, width: int) -> None:
+    """Refuse a damaged first row, which would otherwise pass for a line of the header."""
+    written = [(at, line) for at, line in enumerate(lines, start=1) if re.search(r"\w", line)]
+    for number, line in [entry for entry in written if not is_comment(entry[1])][-1:]:
+        cells = [cell for cell in split(line, rows.delimiter) if cell]
+        words = [cell for cell in cells if not is_number(cell)]
+        starts_as_row = len(cells) > 2 and all(map(is_number, cells[:2]))
+        if words and (starts_as_row or (len(cells) >= width and 2 * len(words) <= len(cells))):
+            raise RecordError(
+                f"Line {number} of {rows.path} has {words[0][:40]!r}, which is not a number. Repair the file."
+            )
 
 
 def _is_size_line(line: str, delimiter: str, following: bytes, above: list[str]) -> bool:
@@ -100,11 +120,6 @@ def _find_titles(lines: list[str], widths: range, rows: Rows) -> list[str] | Non
                 if units and all(len(unit) <= 10 for unit in units) and not re.search(r"[\[(]", line):
                     return [f"{name} [{unit.strip('[]()')}]" for name, unit in zip(names, units, strict=True)]
                 return names
-        cells = split(line, rows.delimiter)
-        if len(cells) > 1 and all(cells[:2]) and all(map(is_number, cells[:2])) and line is written[-1][1]:
-            raise RecordError(
-                f"Line {number} of {rows.path} has a value that is not a number. Repair the file."
-            )
         if named := next((names for names in ways if names_a_position(names[:4])), None):
             hint = " If commas mark both decimals and columns, export it with semicolons." * (
                 rows.delimiter == ","

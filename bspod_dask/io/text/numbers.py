@@ -9,15 +9,17 @@ import pyarrow as pa
 import pyarrow.csv
 
 from bspod_dask.errors import RecordError
-from bspod_dask.io.snapshots.snapshot import Ending
 from bspod_dask.io.text.encoding import as_str
 
 _ABSENT = ("", "NA", "N/A", "n/a", "#N/A", "-nan(ind)", "1.#QNAN", "-1.#QNAN", "1.#IND", "-1.#IND")
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)", re.I | re.A)
 _EXPONENTS = bytes.maketrans(b"Dd", b"ee")
-_TO_LINES = bytes.maketrans(b" \t\r,()Dd", b"\n\n\n\n\n\nee")
+_TO_LINES = bytes.maketrans(b" \t\r,;()Dd", b"\n\n\n\n\n\n\nee")
 # A comma that cannot separate thousands, which come in threes after one to three digits.
 _SURELY_DECIMAL = re.compile(rb",(?!\d{3}(?![\deEdD]))|(?:(?<!\d)0|\d{4}|(?<!\d)),")
+# A spreadsheet's errors, such as #DIV/0!, are cells and not comments.
+_COMMENT = re.compile(rb"(?m)^[ \t]*#(?!N/A|[A-Z]+(?:/0)?[!?]).*")
+_PADDED = re.compile(r"[.,]\d*0(?!\d)")
 _SPACE, _NEWLINE = ord(" "), ord("\n")
 
 
@@ -34,6 +36,11 @@ class Rows:
 def is_number(cell: str) -> bool:
     """Whether `cell` is a number in any notation, or says that there is none."""
     return cell in _ABSENT or _NUMBER.fullmatch(cell.replace(",", ".")) is not None
+
+
+def is_comment(line: str) -> bool:
+    """Whether `line` is passed over."""
+    return _COMMENT.match(line.encode()) is not None
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -57,9 +64,7 @@ def find_delimiter(line: str) -> str | None:
 
 def parse_rows(rows: Rows, width: int, decimal: str | None) -> list[np.ndarray]:
     """The `width` columns. Empty cells are NaN, and blank rows are passed over."""
-    body = rows.body
-    if b"#" in body:
-        body = re.sub(rb"(?m)^[ \t]*#(?!N/A).*", b"", body)
+    body = _without_comments(rows.body)
     if b"D" in body or b"d" in body.replace(b"(ind)", b""):
         body = body.translate(_EXPONENTS)
     if rows.delimiter != ",":
@@ -79,15 +84,21 @@ def parse_rows(rows: Rows, width: int, decimal: str | None) -> list[np.ndarray]:
     return _without_blank_rows(_parse_slowly(rows, body, width))
 
 
-def parse_stream(rows: Rows) -> np.ndarray:
+def parse_stream(rows: Rows, decimal: str | None = None) -> np.ndarray:
     """All of the numbers, however they are spread over lines or put in parentheses."""
-    body = re.sub(rb"(?m)^[ \t]*#.*", b"", rows.body) if b"#" in rows.body else rows.body
+    body = _without_comments(rows.body)
+    if rows.delimiter != ",":
+        body = _with_decimal_points(body, rows, decimal)
     try:
         return _arrow(body.translate(_TO_LINES), ",", 1)[0]
     except pa.ArrowInvalid:
-        lines = (re.split(r"[\s,()]+", as_str(line)) for line in body.split(b"\n"))
+        lines = (re.split(r'[\s,;()"]+', as_str(line)) for line in body.split(b"\n"))
         numbered = enumerate(lines, start=rows.line)
         return np.array([_to_float(cell, rows.path, at) for at, cells in numbered for cell in cells if cell])
+
+
+def _without_comments(body: bytes) -> bytes:
+    return _COMMENT.sub(b"", body) if b"#" in body else body
 
 
 def _arrow(body: bytes, delimiter: str, width: int) -> list[np.ndarray]:
@@ -168,20 +179,25 @@ def _to_float(cell: str, path: str, line: int) -> float:
     return float(cell.lower().replace("d", "e"))
 
 
-def ending(rows: Rows) -> Ending:
-    """How the file ends. It is refused if it stops in a number that is shorter than all of those above."""
-    if rows.body[-1:].isspace():
-        return "newline"
+def ends_with_newline(rows: Rows) -> bool:
+    """Whether the last row is closed. If not, it is refused where it is shorter than a fixed format."""
+    if rows.body.rstrip(b" \t").endswith(b"\n"):
+        return True
     lines = [as_str(line) for line in rows.body[-8192:].split(b"\n")[len(rows.body) > 8192 :] if line.strip()]
-    *above, last = [split(line, rows.delimiter)[-1].lstrip("+-") for line in lines]
+    *above, last = [split(line, rows.delimiter) for line in lines] or [[]]
+    column = max((at for cells in above for at, cell in enumerate(cells) if cell), default=len(last))
+    if len(above) < 3 or column >= len(last) or last[column].lstrip("+-")[:1].isalpha():
+        return False
     # Digits before the decimal mark vary even in a fixed format, so only what follows them is counted.
-    tails = sorted(len(cell.lstrip("0123456789")) for cell in above if cell[:1].isdigit())
-    if last[:1].isalpha() or len(tails) < 3 or not (last or len(tails) == len(above)):
-        return "whole"
-    tail = len(last.lstrip("0123456789")) if last else -1
-    if tail < tails[0]:
+    *tails, tail = (
+        len(cells[column].lstrip("+-0123456789")) if column < len(cells) and cells[column] else -1
+        for cells in (*above, last)
+    )
+    # A format such as %g drops trailing zeros, so one of its numbers may be short by chance.
+    is_fixed = len(set(tails)) == 1 and any(_PADDED.search(cell) for cells in above for cell in cells)
+    if tail < min(tails) and (tail < 0 or is_fixed):
         raise RecordError(
-            f"{rows.path} seems truncated: it stops at {last!r}, in the middle of a number. "
+            f"{rows.path} seems truncated: it stops at {last[column]!r}, in the middle of a number. "
             "Export it again, or end it with a newline if that value is whole."
         )
-    return "whole" if tail >= tails[-1] else "short"
+    return False

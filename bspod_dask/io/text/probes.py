@@ -20,6 +20,7 @@ from bspod_dask.io.text.numbers import Rows, parse_stream
 
 _BLOCK_BYTES = 4 * 2**20
 _PROBE = re.compile(r"#\s*probe\s+\d+\s+\((\S+)\s+(\S+)\s+(\S+)\)", re.I)
+_OLD_AXIS = re.compile(r"#\s*[xyz]\s+([-+.\d].*)", re.I)
 # A probe outside the mesh reports -VGREAT: -1e300, or -1e37 in a single-precision build.
 _NOT_FOUND = -1e36
 
@@ -105,7 +106,9 @@ def _has_sibling(path: str) -> bool:
 
 def _scan(path: str) -> _Run:
     """Read the times, and note where blocks of rows start, without parsing the values."""
-    probes, times, starts = [], [], []
+    probes, axes = [], []
+    times: list[float] = []
+    starts: list[tuple[int, int, int]] = []
     offset, components, line = 0, 0, b""
     with open_text(path) as file:
         for number, line in enumerate(file, start=1):
@@ -118,7 +121,10 @@ def _scan(path: str) -> _Run:
                 times.append(float(words[0].lower().replace(b"d", b"e")))
             elif match := _PROBE.match(as_str(line)):
                 probes.append(tuple(map(float, match.groups())))
+            elif not times and (match := _OLD_AXIS.match(as_str(line))):
+                axes.append([float(word) for word in match[1].split()])
             offset += len(line)
+    probes = probes or list(zip(*axes, strict=True))
     ends = [start[2] for start in starts[1:]] + [len(times)]
     blocks = [
         _Block(path, at, number, end - row) for (at, number, row), end in zip(starts, ends, strict=False)

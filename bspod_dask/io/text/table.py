@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bspod_dask.errors import RecordError
-from bspod_dask.io.names import POSITIONS, VELOCITIES, default_fields
+from bspod_dask.io.names import FLAG_NAME, POSITIONS, VELOCITIES, default_fields
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import reading
 from bspod_dask.io.snapshots.grid import find_grid
@@ -16,9 +16,7 @@ from bspod_dask.io.text import tecplot
 from bspod_dask.io.text.dialects import FLAG_RULES, OPENPIV, PIVLAB, PLAIN
 from bspod_dask.io.text.encoding import read_text
 from bspod_dask.io.text.header import HEAD_BYTES, Header, read_header
-from bspod_dask.io.text.numbers import ending, parse_rows
-
-_FLAG_NAME = re.compile(r"flag|status|valid|validity|vector_?type|typevector", re.I)
+from bspod_dask.io.text.numbers import ends_with_newline, parse_rows
 
 
 def read(path: str, options: ReadOptions) -> Snapshot:
@@ -26,7 +24,7 @@ def read(path: str, options: ReadOptions) -> Snapshot:
     with reading(path):
         header = read_header(read_text(path), path, options.columns)
         width = len(header.units or [cell for cell in header.first_row if cell])
-        shape, end = None, ending(header.rows)
+        shape, is_closed = None, ends_with_newline(header.rows)
         if header.is_tecplot:
             values, shape = tecplot.parse_zone(header.preamble, header.rows, width, options.decimal)
         else:
@@ -60,8 +58,10 @@ def read(path: str, options: ReadOptions) -> Snapshot:
         }
     units = {name: unit or dialect.units.get(name, "") for name, unit in units.items()}
     defaults = default_fields(columns)
-    snapshot = Snapshot(dialect.label, positions, columns, units, defaults, shape, titles=guessed, ending=end)
-    unknown = [name for name in columns if _FLAG_NAME.fullmatch(name) and name.lower() not in rules]
+    snapshot = Snapshot(
+        dialect.label, positions, columns, units, defaults, shape, titles=guessed, is_closed=is_closed
+    )
+    unknown = [name for name in columns if FLAG_NAME.fullmatch(name) and name.lower() not in rules]
     return replace(snapshot, unread_flags=unknown) if unknown and not marks else snapshot
 
 
@@ -105,12 +105,13 @@ def _guess_titles(values: list[np.ndarray], path: str) -> tuple[str, ...]:
     extra = values[4:]
     are_codes = [bool(np.isin(column, (0, 1, 2)).all()) for column in extra]
     grid = find_grid({"x": values[0], "y": values[1]}, {}, None, path) if len(values) >= 4 else None
-    if grid is not None and grid.dims == ("y", "x"):
+    # A third column that is constant is more likely z than u.
+    if grid is not None and grid.dims == ("y", "x") and np.ptp(values[2]) != 0:
         # PIVlab's y varies fastest and its good vectors are 1. OpenPIV's x does, and its good vectors are 0.
         y_fastest = values[0][0] == values[0][1]
         if not extra:
             return titles
-        if np.ptp(values[2]) != 0 and not y_fastest:
+        if not y_fastest:
             if are_codes == [False]:
                 return (*titles, "column_5")
             if are_codes[-1] and len(extra) <= 2 and (extra[-1] == 0).mean() > 0.5 and extra[-1].max() <= 1:

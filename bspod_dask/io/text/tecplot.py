@@ -50,7 +50,7 @@ def parse_zone(
         columns = parse_rows(rows, width, decimal)
         require_count(len(columns[0]), count, rows.path)
         return columns, shape
-    values = parse_stream(rows)
+    values = parse_stream(rows, decimal)
     count = count or len(values) // width
     # The nodes of a finite-element zone are followed by its elements, as whole node numbers.
     elements = values[count * width :]
