@@ -41,7 +41,10 @@ class SpodAccessor:
         return confidence(self._result, level)
 
     def time_coefficients(
-        self, *, modes: int | Sequence[int] | None = None, f_range: tuple[float, float] | None = None
+        self,
+        *,
+        modes: int | Sequence[int] | None = None,
+        f_range: tuple[float | None, float | None] | None = None,
     ) -> xr.DataArray:
         """Each mode's complex amplitude against time. See `bspod_dask.analysis.time_domain`."""
         from bspod_dask.analysis.time_domain import time_coefficients
@@ -52,7 +55,7 @@ class SpodAccessor:
         self,
         *,
         modes: int | Sequence[int] | None = None,
-        f_range: tuple[float, float] | None = None,
+        f_range: tuple[float | None, float | None] | None = None,
         add_mean: bool = True,
     ) -> xr.DataArray | xr.Dataset:
         """A lazy record from chosen modes and frequencies. See `bspod_dask.analysis.time_domain`."""

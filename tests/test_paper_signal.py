@@ -36,7 +36,7 @@ def test_tones_and_broadband(record, n_f):
     np.testing.assert_allclose(ratio.mean(axis=0), 1, atol=0.05)
 
 
-# At n_f = 200 Welch's leakage depends on the tones' random phases. Seeds 1 to 4 give factors of 15 to 69.
+# At n_f = 200 Welch's leakage depends on the tones' random phases. Seeds 1 to 7 give factors of 15 to 69.
 LUCKY_PHASES = pytest.mark.xfail(strict=True, reason="the default seed gives a factor of 9.8")
 
 

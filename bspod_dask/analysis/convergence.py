@@ -11,6 +11,7 @@ import xarray as xr
 import bspod_dask as bd
 from bspod_dask.analysis.selection import band_edges, band_holding, mode_shapes, require
 from bspod_dask.errors import OptionError, RecordError
+from bspod_dask.io.stored import is_ours
 
 
 def alignment(a: xr.Dataset, b: xr.Dataset) -> xr.DataArray:
@@ -125,9 +126,8 @@ def convergence(
     >>> bd.convergence(record, n_f=20, f_range=(50, 150)).dims
     ('fraction', 'band', 'mode')
     """
+    record = _opened(record, options)
     shares = _check_convergence(record, n_f, fractions, method, options)
-    if isinstance(record, str | os.PathLike):
-        record = bd.open_record(record, time_dim=options.pop("time_dim", None), dt=options.get("dt"))
 
     def decompose(part: Any, name: str, **changes: Any) -> xr.Dataset:
         where = None if store is None else f"{os.fspath(store).rstrip('/')}/{name}.zarr"
@@ -142,6 +142,11 @@ def convergence(
         n_t = round(share * (record.sizes[time_dim] if labelled else len(record)))
         part = record.isel({time_dim: slice(n_t)}) if labelled else record[:n_t]
         if method == "welch":
+            if n_t < whole.attrs["n_fft"]:
+                raise OptionError(
+                    f"The fraction {share:g} of the record, {n_t} snapshots, is shorter than a block of "
+                    f"n_fft={whole.attrs['n_fft']}. Pass larger fractions or a smaller n_fft."
+                )
             alignments.append(alignment(whole, decompose(part, f"first_{n_t}", n_fft=whole.attrs["n_fft"])))
             continue
         bands, partner = _same_bands(whole, n_t)
@@ -149,6 +154,18 @@ def convergence(
         short = decompose(part, f"first_{n_t}", bands=bands, **same)
         alignments.append(_align(whole, short, partner))
     return xr.concat(alignments, xr.DataArray(shares, dims="fraction", name="fraction"))
+
+
+def _opened(record: Any, options: dict[str, Any]) -> Any:
+    """The record behind one path or several, since it is snapshots that have to be counted and not files."""
+    first = record[0] if isinstance(record, list | tuple) and record else record
+    if not isinstance(first, str | os.PathLike):
+        return record
+    storage = options.get("storage_options")
+    if is_ours(record, storage):
+        return bd.open_result(first, storage_options=storage)
+    time_dim = options.pop("time_dim", None)
+    return bd.open_record(record, time_dim=time_dim, dt=options.get("dt"), storage_options=storage)
 
 
 def _check_convergence(

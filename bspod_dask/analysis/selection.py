@@ -57,6 +57,18 @@ def require(result: xr.Dataset, job: str, *dims: str) -> None:
                 f"{job} needs the dimension {dim!r}, which a selection has dropped or emptied. "
                 "Call it on the whole result, and select afterwards."
             )
+    if "bin" in dims and not is_welch(result) and not _has_every_bin(result):
+        raise OptionError(
+            f"{job} needs all the bins of each band, in order, and a selection along 'bin' has changed them. "
+            "Call it on the whole result, and select afterwards."
+        )
+
+
+def _has_every_bin(result: xr.Dataset) -> bool:
+    frequency = result["bin_frequency"].transpose(..., "bin").values
+    filled = np.count_nonzero(~np.isnan(frequency), axis=-1)
+    in_order = not np.any(frequency[..., 1:] < frequency[..., :-1])
+    return in_order and bool(np.all(filled == result["n_f"].values * int(result.attrs["n_runs"])))
 
 
 def mode_shapes(result: xr.Dataset, job: str) -> xr.DataArray:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bspod_dask.analysis.selection import bin_range, bin_width, choose_modes, is_welch, mode_shapes, require
 from bspod_dask.errors import OptionError
+from bspod_dask.options import check_f_range
 
 _CHUNK_VALUES = 2**21  # 32 MB in complex double precision
 _RUN = "_run"  # stands for the run dimension, which the result may or may not have
@@ -19,7 +20,7 @@ def time_coefficients(
     result: xr.Dataset,
     *,
     modes: int | Sequence[int] | None = None,
-    f_range: tuple[float, float] | None = None,
+    f_range: tuple[float | None, float | None] | None = None,
 ) -> xr.DataArray:
     """Each mode's complex amplitude against time, lazily.
 
@@ -75,7 +76,7 @@ def reconstruct(
     result: xr.Dataset,
     *,
     modes: int | Sequence[int] | None = None,
-    f_range: tuple[float, float] | None = None,
+    f_range: tuple[float | None, float | None] | None = None,
     add_mean: bool = True,
 ) -> xr.DataArray | xr.Dataset:
     """A lazy record made of chosen modes and frequencies.
@@ -158,17 +159,20 @@ def _require_invertible(result: xr.Dataset, job: str) -> None:
             f"{job} cannot undo the window, which has faded the record's ends. Decompose with window=None."
         )
     require(result, job, "bin")
+    run_dim = result.attrs.get("run_dim")
+    if run_dim and "run_mean" in result and result.sizes.get(run_dim) != result.attrs["n_runs"]:
+        raise OptionError(
+            f"{job} needs every run, and a selection along {run_dim!r} has dropped some. "
+            "Call it on the whole result, and select afterwards."
+        )
 
 
 def _bins_within(
-    result: xr.Dataset, f_range: tuple[float, float] | None, mirrored: bool = False
+    result: xr.Dataset, f_range: tuple[float | None, float | None] | None, mirrored: bool = False
 ) -> xr.DataArray:
     """Which (band, bin) lie in the range, with one entry for all the runs of a bin."""
     frequency = result["bin_frequency"].transpose("band", "bin").values[:, :: int(result.attrs["n_runs"])]
-    try:
-        low, high = (-np.inf, np.inf) if f_range is None else map(float, f_range)
-    except (TypeError, ValueError):
-        raise OptionError(f"f_range={f_range!r} cannot be used. Pass two frequencies, (low, high).") from None
+    low, high = check_f_range(f_range) or (-np.inf, np.inf)
     low, high = low - 1e-6 * bin_width(result), high + 1e-6 * bin_width(result)
     within = (frequency >= low) & (frequency <= high)
     if mirrored and result.attrs["two_sided"]:
@@ -207,7 +211,7 @@ def _point_series(
 ) -> np.ndarray:
     """Series by (points..., run, time) from shapes by (points..., band, mode)."""
     amplitude, bins = amplitude.reshape(amplitude.shape[-4:]), bins.reshape(bins.shape[-2:])
-    n_bands, n_modes, n_runs = (amplitude.shape[axis] for axis in range(3))
+    n_bands, n_modes, n_runs = len(amplitude), amplitude.shape[1], amplitude.shape[2]
     points = shapes.reshape(-1, n_bands, n_modes)
     spectrum = np.zeros((len(points), n_runs, n_t // 2 + 1 if one_sided else n_t), complex)
     for band, numbers in enumerate(bins):

@@ -10,7 +10,7 @@ from bspod_dask.analysis.selection import bin_correlation, bin_width, is_welch, 
 from bspod_dask.errors import OptionError
 from bspod_dask.kernels import attribution
 from bspod_dask.kernels.bin_spectrum import BinSpectrum
-from bspod_dask.kernels.tonal import Peak, find_peaks
+from bspod_dask.kernels.tonal import Peak, find_peaks, place_peak
 from bspod_dask.kernels.tone_fit import measure
 
 
@@ -66,8 +66,8 @@ def tones(result: xr.Dataset) -> xr.Dataset:
     -------
     xarray.Dataset
         Along `tone`: `frequency`, refined between the Fourier bins; `power` above the broadband level, from
-        all the bands that the tone reaches; and the labels of the `band` and `mode` that hold most of it, so
-        that ``result.modes.sel(band=tones.band, mode=tones.mode)`` gives the tones' shapes.
+        all the bands that the tone reaches; and the labels of the `band` that holds that frequency and of
+        its `mode`, so that ``result.modes.sel(band=tones.band, mode=tones.mode)`` gives the shapes.
 
     Examples
     --------
@@ -91,6 +91,7 @@ def tones(result: xr.Dataset) -> xr.Dataset:
     if not is_welch(result):
         _warn_of_lost_power(result, spectrum, peaks, frequency, power)
 
+    peaks = [_moved_to(spectrum, peak, f) for peak, f in zip(peaks, frequency, strict=True)]
     units = {key: value for key, value in result["band"].attrs.items() if key == "units"}
     band = result["band"].values[[peak.band for peak in peaks]]
     return xr.Dataset(
@@ -102,6 +103,14 @@ def tones(result: xr.Dataset) -> xr.Dataset:
         },
         coords={"tone": np.arange(len(peaks))},
     )
+
+
+def _moved_to(spectrum: BinSpectrum, peak: Peak, frequency: float) -> Peak:
+    """A wide peak is detected on a coarse grid, maybe in the band beside the one that holds its frequency."""
+    k = round(frequency / spectrum.bin_width)
+    if peak.buried or spectrum.owner(k) in (-1, peak.band):
+        return peak
+    return place_peak(spectrum, k, peak.half_width)
 
 
 def _warn_of_lost_power(

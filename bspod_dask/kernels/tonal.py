@@ -16,6 +16,7 @@ _FALSE_ALARMS = 0.005  # chance that one of the three tests finds a tone in a re
 _PROMINENCE = 2.0  # a tone stands at least 3 dB above its surroundings, however long the record
 _DYNAMIC_RANGE = 1e-12  # rounding a periodic signal to single precision makes harmonics below this
 _REFERENCE_BINS = 32  # on each side of a line
+_SKIRT_BINS = 1024  # further from a line, its leakage is 70 dB down
 _WIDEST = 1 / 20  # of its frequency: a wider peak is a broadband hump
 _MEDIAN_EFFICIENCY = np.log(2) ** 2  # of the median of exponential variables, against their mean
 _SIDES = np.array([-1, 1])[:, None]
@@ -39,11 +40,16 @@ def find_peaks(spectrum: BinSpectrum, *, leading_only: bool = False) -> tuple[li
     # The mean, if it was left in, is not a tone, and sets no scale for them.
     density[max(-spectrum.start, 0) : max(1 - spectrum.start, 0)] = 0.0
     floor = _DYNAMIC_RANGE * float(np.nanmax(density))
-    peaks = [_place(spectrum, k, spectrum.guard) for k in _lines(spectrum, density, strongest, floor)]
+    lines = fresh = _lines(spectrum, density, strongest, floor)
+    while not spectrum.tapered and _remove_skirts(density, [k - spectrum.start for k in fresh]):
+        again = _lines(spectrum, abs(density), strongest, floor)
+        fresh = [k for k in again if all(abs(k - line) > 2 * spectrum.guard for line in lines)]
+        lines = lines + fresh
+    peaks = [place_peak(spectrum, k, spectrum.guard) for k in lines]
     del density
     for k, width in _narrow_peaks(spectrum, strongest, floor):
         if all(abs(k - peak.bin) > max(1.5 * width, 2 * peak.half_width) for peak in peaks):
-            peaks.append(_place(spectrum, k, width))
+            peaks.append(place_peak(spectrum, k, width))
     for buried in _buried_lines(spectrum, strongest, floor):
         if all(abs(buried.bin - peak.bin) > 4 * peak.half_width for peak in peaks):
             peaks.append(buried)
@@ -105,7 +111,7 @@ def _lines(spectrum: BinSpectrum, density: np.ndarray, strongest: Strongest, flo
         # The two ends of a whole two-sided spectrum meet at the Nyquist frequency.
         values = take(density, beside % len(density) if spectrum.start + spectrum.stop in (0, 1) else beside)
         side, count = median(values[..., guard:] * _comparable(spectrum, bins, around[..., guard:]))
-        level = side.max(axis=1) / _typical(averaged)
+        level = np.maximum(side.max(axis=1) / _typical(averaged), floor)
         keep = (height > lowest * level) & (count.sum(axis=1) > 0)
         # The peak falls away on both sides. At the edge of the spectrum it has to fall as only a line does,
         # or it might be the flank of something outside.
@@ -128,6 +134,28 @@ def _lines(spectrum: BinSpectrum, density: np.ndarray, strongest: Strongest, flo
         if all(_resolved(spectrum, density, k, other, lowest) for other in near):
             lines.append(k)
     return lines
+
+
+def _remove_skirts(density: np.ndarray, places: list[int]) -> bool:
+    """Subtract, in place, the leakage of those lines that are pure, and say whether there were any.
+
+    Without a window, a line between two bins leaks as 1 / distance**2, which hides its weaker harmonics.
+    """
+    removed = False
+    for place in places:
+        below, top, above = np.fmax(take(density, place + np.arange(-1, 2)), 0.0)
+        if not top > 0:
+            continue
+        ratio = np.sqrt(max(below, above) / top)
+        offset = ratio / (1 + ratio) * (1 if above > below else -1)
+        around = np.arange(max(place - _SKIRT_BINS, 0), min(place + _SKIRT_BINS + 1, len(density)))
+        around = around[abs(around - place) > 1]
+        skirt = top * (offset / (around - place - offset)) ** 2
+        near = abs(around - place) <= 4
+        if np.count_nonzero(abs(density[around[near]] - skirt[near]) < skirt[near] / 4) >= 4:
+            density[around] -= skirt
+            removed = True
+    return removed
 
 
 def _resolved(spectrum: BinSpectrum, density: np.ndarray, weak: int, strong: int, ratio: float) -> bool:
@@ -248,7 +276,7 @@ def _samples_by_scatter(sums: np.ndarray) -> float:
     return max(1 / max(deviation, 1e-6) ** 2, 0.5)
 
 
-def _place(spectrum: BinSpectrum, k: int, half_width: int) -> Peak:
+def place_peak(spectrum: BinSpectrum, k: int, half_width: int) -> Peak:
     """Name the band and the mode that carry most of the peak at bin `k`."""
     band = int(spectrum.owner(k))
     bins = np.arange(k - half_width // 2, k + half_width // 2 + 1)

@@ -74,30 +74,35 @@ class _Surroundings:
         bins, positive = self.bins[inside], np.maximum(excess, 0.0)
         if excess.sum() <= 0:
             return _Tone(peak.bin, float(positive.sum()))
-        if half_width == spectrum.guard:
+        # The centroid of a windowed line, skirts and all, is its frequency. A ragged peak's is too noisy.
+        if positive[abs(bins - peak.bin) <= spectrum.guard].sum() >= (1 - _PURITY) * positive.sum():
             return _Tone(float(bins @ positive / positive.sum()), float(excess.sum()))
         return _Tone(_centre(bins, positive), float(excess.sum()))
 
     def _pure_line(self, n_fft: int, others: np.ndarray) -> _Tone | None:
         """The fitted line, with the power of its foot if it has one; None if the foot is much of the tone."""
-        fitted = self.bins[self.own & (self.distance <= _FIT_BINS)]
         band = self.peak.band
+        # Fitting other lines' skirts too takes more bins, and bands that have some to spare.
+        joint = 0 < len(others) < self.spectrum.size[band] - 1
+        fitted = self.bins[self.own & (self.distance <= _FIT_BINS * (3 if joint else 1))]
         bands = np.where(self.spectrum.inside(band, fitted), band, self.spectrum.owner(fitted))
         parts = [
             (fitted[bands == b], self.spectrum.amplitudes(b, fitted[bands == b])) for b in np.unique(bands)
         ]
-        density = self.density - others[:, 1] @ abs(_leakage(others[:, :1] - self.bins, n_fft)) ** 2
+        skirts = others[:, 1] @ abs(_leakage(others[:, :1] - self.bins, n_fft)) ** 2
         noise = 0.0
         for _ in range(2):  # the first fit takes the line's own skirts out of the noise level
-            centre, power = _fit_line(parts, self.peak.bin, n_fft, noise, others[:, 0])
-            rest = density - power * abs(_leakage(centre - self.bins, n_fft)) ** 2
+            centre, power = _fit_line(parts, self.peak.bin, n_fft, noise, others, joint)
+            line = power * abs(_leakage(centre - self.bins, n_fft)) ** 2
+            rest = self.density - skirts - line
             noise = self._level(rest, _FIT_BINS)
         half_width = self._extent(rest)
         inside = self.own & (self.distance <= half_width)
         level = self._level(rest, half_width)
         scatter = level * np.sqrt(inside.sum() / self.spectrum.n_averaged)
         foot = float((rest[inside] - level).sum())
-        if foot < _PURITY * power + 3 * scatter:
+        interference = 2 * np.sqrt(skirts * line)[inside].sum()
+        if foot < _PURITY * power + 3 * scatter + interference:
             return _Tone(centre, power, pure=True)
         return _Tone(centre, power + foot) if foot < power / 2 else None
 
@@ -138,13 +143,18 @@ def _leakage(offset: np.ndarray, n_fft: int) -> np.ndarray:
 
 
 def _fit_line(
-    parts: list[tuple[np.ndarray, np.ndarray]], near: int, n_fft: int, noise: float, others: np.ndarray
+    parts: list[tuple[np.ndarray, np.ndarray]],
+    near: int,
+    n_fft: int,
+    noise: float,
+    others: np.ndarray,
+    joint: bool,
 ) -> tuple[float, float]:
     """Least-squares position and power of one line, from the (bins, amplitudes) of each band it touches.
 
     Each band has its own basis, so the bands share the line's magnitude but not its direction. `noise` is
-    the broadband density, which would otherwise count as power. The patterns of lines at the positions
-    `others` are projected out, which fits them jointly.
+    the broadband density, which would otherwise count as power. `others` holds the positions and
+    powers of more lines. A `joint` fit projects their patterns out; otherwise their skirts count as noise.
     """
     centre, power = float(near), 0.0
     for reach in (1.0, 2e-2, 4e-4):
@@ -153,15 +163,19 @@ def _fit_line(
         for bins, amplitudes in parts:
             pattern = _leakage(trial[:, None] - bins, n_fft)
             seen += (abs(pattern) ** 2).sum(axis=1)
-            if 0 < len(others) < len(bins) - 2:
-                basis = np.linalg.qr(_leakage(others - bins[:, None], n_fft))[0]
+            skirts, level = _leakage(others[:, 0] - bins[:, None], n_fft), np.full(len(bins), noise)
+            if joint:
+                basis = np.linalg.qr(skirts)[0]
                 pattern -= pattern @ basis.conj() @ basis.T
+            else:
+                level += abs(skirts) ** 2 @ others[:, 1]
             size = (abs(pattern) ** 2).sum(axis=1)
             projected = (abs(pattern.conj() @ amplitudes.reshape(len(bins), -1)) ** 2).sum(axis=1)
-            match += np.sqrt(np.maximum(projected - noise * size, 0.0))
+            match += np.sqrt(np.maximum(projected - abs(pattern) ** 2 @ level, 0.0))
             norm += size
         # A line that leaves most of its power outside these bins is not the one whose peak is here.
-        best = np.where(seen > 0.3, match**2 / np.maximum(norm, 1e-9), -1.0).argmax()
+        norm = np.maximum(norm, 1e-3)
+        best = np.where(seen > 0.3, match**2 / norm, -1.0).argmax()
         centre, power = float(trial[best]), float((match[best] / norm[best]) ** 2)
     return centre, power
 
@@ -175,7 +189,7 @@ def _buried(spectrum: BinSpectrum, peak: Peak, n_fft: int) -> _Tone:
     if spectrum.tapered:
         density = (abs(amplitudes) ** 2).sum(axis=1)
         return _Tone(float(bins @ density / density.sum()), float(density.sum()))
-    centre, power = _fit_line([(bins, amplitudes)], peak.bin, n_fft, 0.0, np.empty(0))
+    centre, power = _fit_line([(bins, amplitudes)], peak.bin, n_fft, 0.0, np.empty((0, 3)), joint=False)
 
     # The mode's coefficients are orthogonal to those of the stronger modes, which keep that part of the line.
     whole = spectrum.first[peak.band] + np.arange(spectrum.size[peak.band])

@@ -51,6 +51,7 @@ def plot_weights(
     require(result, "plot_weights", "band", "mode")
     if is_welch(result):
         raise OptionError("A Welch band is a single bin, so it has no frequency weights. Use bspod instead.")
+    require(result, "plot_weights", "bin")
     choose_modes(result, whole_number("mode", mode, 0))
     if isinstance(exponent := check_ell(ell), str):
         raise OptionError("The weights are drawn for one exponent. Pass a number as ell, such as 1.")

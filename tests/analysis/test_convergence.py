@@ -70,6 +70,7 @@ def test_longer_parts_align_better(record, options):
         ({"fractions": [25, 50]}, "below 1"),
         ({"method": "pod"}, "'bspod' or 'welch'"),
         ({"method": "welch", "n_f": 10}, "n_fft"),
+        ({"method": "welch", "n_fft": 1000}, "shorter than a block"),
         ({"window": np.ones(2000)}, "window's name"),
         ({"mode_shapes": False}, "mode shapes"),
     ],
@@ -79,9 +80,17 @@ def test_bad_options(record, options, message):
         bd.convergence(record, **options)
 
 
-def test_a_transform_cannot_be_shortened(record):
-    with pytest.raises(bd.RecordError, match="record itself"):
-        bd.convergence(bd.fourier_transform(record), 20)
+def test_a_transform_cannot_be_shortened(record, tmp_path):
+    for fourier in (bd.fourier_transform(record, store=tmp_path / "f.zarr"), tmp_path / "f.zarr"):
+        with pytest.raises(bd.RecordError, match="record itself"):
+            bd.convergence(fourier, 20)
+
+
+def test_a_list_of_files_is_shortened_by_snapshots(record, tmp_path):
+    paths = [tmp_path / "part1.nc", tmp_path / "part2.nc"]
+    for path, times in zip(paths, (slice(700), slice(700, None)), strict=True):
+        record.isel(time=times).to_netcdf(path, engine="h5netcdf")
+    np.testing.assert_allclose(bd.convergence(paths, 40), bd.convergence(record, 40), atol=1e-8)
 
 
 @pytest.mark.parametrize("noise", [0.3, 2.0])

@@ -110,12 +110,27 @@ def test_a_burst_shows_at_its_time_and_frequency():
         ({}, {"modes": 3}, "n_modes"),
         ({}, {"modes": [0, 0]}, "different"),
         ({}, {"f_range": (5, 6)}, "no Fourier bin"),
-        ({}, {"f_range": 1.0}, "two frequencies"),
+        ({}, {"f_range": 1.0}, "f_range"),
     ],
 )
 def test_refusals(options, choice, message):
     with pytest.raises(bd.OptionError, match=message):
         bd.bspod(record(), 6, **options).spod.reconstruct(**choice)
+
+
+def test_a_frequency_range_may_be_open():
+    spod = bd.bspod(record(), 6).spod
+    assert_same(spod.reconstruct(f_range=(0.6, None)), spod.reconstruct(f_range=(0.6, 2)))
+
+
+@pytest.mark.parametrize("job", ["reconstruct", "time_coefficients"])
+@pytest.mark.parametrize(
+    "selection", [{"burst": 0}, {"burst": [1]}, {"bin": slice(6)}, {"bin": slice(None, None, -1)}]
+)
+def test_selections_of_runs_or_bins_are_refused(job, selection):
+    result = bd.bspod(xr.concat([record(seed=0), record(seed=1)], "burst"), 5, run_dim="burst")
+    with pytest.raises(bd.OptionError, match="whole result"):
+        getattr(result.isel(selection).spod, job)()
 
 
 def test_welch_is_refused():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from scipy.signal import lfilter
+from scipy.signal import butter, lfilter, sosfilt
 
 import bspod_dask as bd
 from bspod_dask.cli.tone_table import format_tones
@@ -41,6 +41,7 @@ def test_the_cavitys_rossiter_tones(shared_data, n_f, overlap):
     matches = abs(found.frequency.values[:, None] - [940, 1540, 2130]) <= 6
     assert matches.sum(axis=0).tolist() == [1, 1, 1] and found.sizes["tone"] <= 4
     assert result.tonal.sel(band=found.band, mode=found.mode).all()
+    assert found.band.values.tolist() == [float(result.spod.at(f).band) for f in found.frequency]
     assert not result.tonal.sel(band=slice(0, 300)).any()
 
 
@@ -56,6 +57,37 @@ def test_a_line_is_listed_once_with_all_its_power(frequency, options):
 def test_welch_results(window):
     record = wave(303.0) + wave(688.0, 0.5, k=2) + noise()
     assert_tones(bd.welch_spod(record, 250, window=window, **BY_BIN), [303, 688], [1, 0.5], bins=0.02 * 8)
+
+
+@pytest.mark.parametrize("window", ["hamming", "blackmanharris", ("tukey", 0.2)])
+def test_a_clean_line_under_any_window(window):
+    assert_tones(bd.bspod(wave(303.3) + noise(1e-3), 25, window=window, **BY_BIN), [303.3], [1.0])
+
+
+@pytest.mark.parametrize("n_f", [5, 25])
+@pytest.mark.parametrize(("frequency", "power", "k"), [(350.3, 1e-3, 2), (274.7, 5e-4, 2), (320.9, 1e-2, 1)])
+def test_a_weak_line_on_the_skirt_of_a_strong_one(n_f, frequency, power, k):
+    result = bd.bspod(wave(303.5) + wave(frequency, power, k) + noise(1e-3), n_f, **BY_BIN)
+    assert_tones(result, *zip(*sorted([(303.5, 1.0), (frequency, power)]), strict=True))
+
+
+@pytest.mark.parametrize("n_f", [1, 2, 3, "welch"])
+def test_skirts_in_bands_too_narrow_for_a_joint_fit(n_f):
+    record = wave(303.0) + wave(349.3, 0.2, k=2) + wave(404.5, 0.5, k=3) + noise()
+    welch = n_f == "welch"
+    result = bd.welch_spod(record, 1000, window=None, **BY_BIN) if welch else bd.bspod(record, n_f, **BY_BIN)
+    assert_tones(result, [303.0, 349.3, 404.5], [1, 0.2, 0.5], bins=0.05)
+
+
+def test_harmonics_of_a_few_periods_off_the_grid():
+    h = np.arange(1, 5)
+    record = sum(wave(20.3 * n, 0.1**n, k=n) for n in h)
+    assert_tones(bd.bspod(record, 10, **BY_BIN), 20.3 * h, 0.1**h)
+
+
+def test_lines_within_two_bins_are_one_tone_with_the_power_of_both():
+    record = wave(305.3) + wave(307.3, 0.5, k=2) + noise()
+    assert_tones(bd.bspod(record, 25, **BY_BIN), [305.3], [1.5], bins=0.1)
 
 
 def test_adaptive_bands_and_a_part_of_the_spectrum():
@@ -92,6 +124,11 @@ def test_a_line_under_a_stronger_broadband_mode():
 def test_harmonics_without_noise_and_no_tones_from_rounding():
     record = sum(wave(100 * h, 0.01**h, k=h) for h in (1, 2, 3)).astype(np.float32)
     assert_tones(bd.bspod(record, 50, **BY_BIN), [100, 200, 300], [1e-2, 1e-4, 1e-6], rel=1e-3)
+
+
+def test_no_tones_where_a_steep_spectrum_sinks_into_rounding():
+    values = sosfilt(butter(6, 0.2, output="sos"), noise(1.0, (16_300, 4)), axis=0)[300:].astype(np.float32)
+    assert bd.welch_spod(values, 8000, dt=1.0, mode_shapes=False).spod.tones().sizes["tone"] == 0
 
 
 def test_a_large_mean_hides_nothing():
@@ -157,6 +194,8 @@ def test_refusals(result):
         xr.Dataset().spod.tones()
     with pytest.raises(bd.OptionError, match="whole result"):
         result.spod.at(303).spod.tones()
+    with pytest.raises(bd.OptionError, match="all the bins"):
+        result.isel(bin=slice(10)).spod.tones()
     with pytest.raises(bd.OptionError, match="leading modes"):
         result.sel(mode=[1, 2]).spod.tones()
     with pytest.raises(bd.OptionError, match="Welch"):
