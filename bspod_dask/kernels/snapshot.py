@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bspod_dask.errors import RecordError
+from bspod_dask.kernels.eigen import leading_eigen
 
 # Points per product. Sums within a product have the record's precision; sums of products are double.
 PANEL = 2048
@@ -145,10 +146,9 @@ class Solver:
                 "The Fourier coefficients are not finite: the values overflow, or a stored transform is "
                 "damaged. Rescale the record, pass precision='double', or transform it again."
             )
-        values, vectors = np.linalg.eigh(matrix)
-        values, vectors = values[::-1].copy(), vectors[:, ::-1]
+        values, vectors = leading_eigen(matrix, self.n_modes)
         values[values <= self._noise(values, stop - start)] = 0.0
-        return values, vectors[:, : min(self.n_modes, np.count_nonzero(values))]
+        return values, vectors[:, : np.count_nonzero(values)]
 
     def _noise(self, values: np.ndarray, n_bins: int) -> float:
         """The largest eigenvalue that rounding alone could give."""
