@@ -110,6 +110,15 @@ def test_probes_in_several_blocks_and_outside_the_mesh(tmp_path, monkeypatch):
     np.testing.assert_array_equal(pressure, np.column_stack([np.arange(20), np.full(20, np.nan)]))
 
 
+def test_probes_with_a_title_or_a_damaged_first_row(tmp_path):
+    text = "2024-05-01, run 7\n# Probe 0 (0 0 0)\n# Time\n0.1 5\n0.2 6\n"
+    (tmp_path / "p").write_text(text)
+    assert bd.open_record(tmp_path).p.values.ravel().tolist() == [5, 6]
+    (tmp_path / "p").write_text(text.replace("0.1", "O.1"))
+    with pytest.raises(bd.RecordError, match="Line 4 .*not a number"):
+        bd.open_record(tmp_path)
+
+
 def test_pivlab_stages(tmp_path):
     unvalidated = waves.PIVLAB | dict.fromkeys(("u_filtered", "v_filtered"), waves.PIVLAB["u_smoothed"])
     record = bd.open_record(waves.save_mat5(tmp_path / "a.mat", unvalidated))

@@ -51,6 +51,7 @@ LAYOUTS = {
     "comments": lambda text: text + "# end of data\n",
     "row of units": lambda text: text.replace(HEAD, "x,y,u,v\nµm,µm,m/s,m/s\n"),
     "other spellings": lambda text: text.replace(HEAD, "X (µm),y_µm,Vx (m/s),Velocity v [m/s]\n"),
+    "components": lambda text: text.replace(HEAD, "X [µm],Y [µm],UB_X [m/s],UB_Y [m/s]\n"),
     "size line": lambda text: "5 4\n" + text,
     "plus signs": lambda text: re.sub(r",(\d)", r",+\1", text),
     "minus signs": lambda text: text.replace("-", "\N{MINUS SIGN}"),

@@ -80,7 +80,7 @@ def resolve(titles: Sequence[str], path: str) -> dict[str, str]:
 
 
 def _meaning(name: str) -> str:
-    if match := re.fullmatch(r"(.+)(?:_([xyz])|:([012]))", name):
-        component = component_names(match[1], 3)["xyz012".index(match[2] or match[3]) % 3]
+    if match := re.fullmatch(r"(.+)(?:_([xyz])|:([012]))", name, re.I):
+        component = component_names(match[1], 3)["xyz012".index((match[2] or match[3]).lower()) % 3]
         return canonical(name) if canonical(name) != name else component
     return canonical(name)

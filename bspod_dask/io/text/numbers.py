@@ -94,7 +94,7 @@ def parse_stream(rows: Rows, decimal: str | None = None) -> np.ndarray:
     except pa.ArrowInvalid:
         lines = (re.split(r'[\s,;()"]+', as_str(line)) for line in body.split(b"\n"))
         numbered = enumerate(lines, start=rows.line)
-        return np.array([_to_float(cell, rows.path, at) for at, cells in numbered for cell in cells if cell])
+        return np.array([to_float(cell, rows.path, at) for at, cells in numbered for cell in cells if cell])
 
 
 def _without_comments(body: bytes) -> bytes:
@@ -167,11 +167,12 @@ def _parse_slowly(rows: Rows, body: bytes, width: int) -> list[np.ndarray]:
                 f"Line {number} of {rows.path} has {len(cells)} values, not {width}. "
                 "The file is truncated or damaged: export it again."
             )
-        values.append([_to_float(cell, rows.path, number) for cell in cells[:width]])
+        values.append([to_float(cell, rows.path, number) for cell in cells[:width]])
     return list(np.array(values, np.float64).reshape(-1, width).T)
 
 
-def _to_float(cell: str, path: str, line: int) -> float:
+def to_float(cell: str, path: str, line: int) -> float:
+    """The value of one cell, which is on `line` of `path`."""
     if cell in _ABSENT:
         return np.nan
     if not _NUMBER.fullmatch(cell):

@@ -16,7 +16,7 @@ from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import reading, token
 from bspod_dask.io.text.dialects import FOAM_UNITS
 from bspod_dask.io.text.encoding import as_str, open_text
-from bspod_dask.io.text.numbers import Rows, parse_stream
+from bspod_dask.io.text.numbers import Rows, parse_stream, to_float
 
 _BLOCK_BYTES = 4 * 2**20
 _PROBE = re.compile(r"#\s*probe\s+\d+\s+\((\S+)\s+(\S+)\s+(\S+)\)", re.I)
@@ -113,12 +113,12 @@ def _scan(path: str) -> _Run:
     with open_text(path) as file:
         for number, line in enumerate(file, start=1):
             words = line.split(None, 1)
-            if words and not words[0].startswith(b"#") and (times or words[0][:1] in b"+-.0123456789"):
+            if words and not words[0].startswith(b"#") and (probes or axes):
                 if not starts or offset - starts[-1][0] > _BLOCK_BYTES:
                     starts.append((offset, number, len(times)))
                 if not times:
                     components = len(line.partition(b"(")[2].partition(b")")[0].split()) or 1
-                times.append(float(words[0].lower().replace(b"d", b"e")))
+                times.append(to_float(as_str(words[0]), path, number))
             elif match := _PROBE.match(as_str(line)):
                 probes.append(tuple(map(float, match.groups())))
             elif not times and (match := _OLD_AXIS.match(as_str(line))):

@@ -20,7 +20,7 @@ def titles(preamble: str) -> list[str] | None:
         return None
     names = [quoted or word for quoted, word in re.findall(r'"([^"]*)"|([^\s,;"]+)', match[1])]
     # PIVview keeps the units in its comments.
-    units = dict(re.findall(r"(?m)^# var *\d+: '(.*)' .*\[(.*)\]", preamble))
+    units = dict(re.findall(r"(?im)^# var *\d+: '(.*)' .*\[(.*)\]", preamble))
     return [f"{name} [{units[name]}]" if name in units else name for name in names]
 
 
