@@ -60,12 +60,18 @@ def default_fields(names: Iterable[str]) -> list[str]:
     return [name for name in names if not is_auxiliary(name)]
 
 
-def match_variables(wanted: Sequence[str], names: Collection[str], where: str) -> list[str]:
-    """The entries of `names` that the user asked for, in any case or usual spelling."""
+def match_variables(
+    wanted: Sequence[str], names: Collection[str], where: str, vectors: Collection[str] = ()
+) -> list[str]:
+    """The entries of `names` that the user asked for, in any case or usual spelling.
+
+    `vectors` are the file's own names for vectors: there ``U`` is all components, and ``u`` the first.
+    """
     chosen: list[str] = []
     for want in wanted:
         found = (
             [name for name in names if name == want.lstrip("/")]
+            or [name for name in names if want in vectors and name in component_names(want, 3)]
             or [name for name in names if leaf(name).lower() == want.lower()]
             or [name for name in names if canonical(leaf(name)) == canonical(want)]
             or [name for name in names if name in component_names(want, 3)]

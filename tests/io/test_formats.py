@@ -119,6 +119,15 @@ def test_probes_with_a_title_or_a_damaged_first_row(tmp_path):
         bd.open_record(tmp_path)
 
 
+@pytest.mark.parametrize("name", ["probes", "raw", "case", "vti", "paraview", "plain"])
+def test_a_vector_is_chosen_by_its_name(name, tmp_path):
+    path = waves.WRITERS[name](tmp_path)
+    # In the plain table, U is the name of one column.
+    components = {"plain": "u", "paraview": "uv"}.get(name, "uvw")
+    assert list(bd.open_record(path, variables="U").data_vars) == list(components)
+    assert list(bd.open_record(path, variables="u").data_vars) == ["u"]
+
+
 def test_pivlab_stages(tmp_path):
     unvalidated = waves.PIVLAB | dict.fromkeys(("u_filtered", "v_filtered"), waves.PIVLAB["u_smoothed"])
     record = bd.open_record(waves.save_mat5(tmp_path / "a.mat", unvalidated))

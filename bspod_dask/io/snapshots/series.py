@@ -139,7 +139,8 @@ def _plan(firsts: list[Snapshot], paths: list[str], read: Read, options: ReadOpt
     names = [name for first in firsts for name in first.columns]
     fields = [name for first in firsts for name in first.defaults]
     if options.variables:
-        fields = match_variables(options.variables, dict.fromkeys(names), paths[0])
+        vectors = [name for first in firsts for name in first.vectors]
+        fields = match_variables(options.variables, dict.fromkeys(names), paths[0], vectors)
     if not fields:
         raise RecordError(
             f"{paths[0]} has no field to decompose."

@@ -35,6 +35,8 @@ class Snapshot:
         The names given to columns that had none, so that the rest of a series is read alike.
     unread_flags : list of str
         Columns that look like flags and were not applied.
+    vectors : list of str
+        The file's names for the vectors whose components are columns.
     is_closed : bool
         False for a text file with no newline at its end.
     """
@@ -47,6 +49,7 @@ class Snapshot:
     shape: tuple[int, ...] | None = None
     titles: tuple[str, ...] | None = None
     unread_flags: Sequence[str] = ()
+    vectors: Sequence[str] = ()
     is_closed: bool = True
 
 

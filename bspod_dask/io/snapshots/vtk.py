@@ -167,7 +167,9 @@ def _snapshot(mesh: Any, label: str, unnamed: str, units: dict[str, str], option
     if hasattr(mesh, "dimensions"):
         shape = tuple(max(1, size - use_cells) for size in mesh.dimensions[::-1])
     positions = dict(zip(POSITIONS, np.ascontiguousarray(points.T), strict=True))
-    return Snapshot(label, positions, columns, units, default_fields(columns), shape)
+    data = mesh.cell_data if use_cells else mesh.point_data
+    vectors = [name for name in data if np.ndim(data[name]) > 1]
+    return Snapshot(label, positions, columns, units, default_fields(columns), shape, vectors=vectors)
 
 
 def _columns(data: Any, unnamed: str) -> dict[str, np.ndarray]:

@@ -59,7 +59,8 @@ def open_probes(paths: Sequence[str], options: ReadOptions) -> xr.Dataset:
         raise RecordError(f"{paths[0]} has a header and no values. Open the folder that holds all restarts.")
     homes = {name: field for field in runs for name in component_names(field, runs[field][0].components)}
     if options.variables:
-        chosen = match_variables(options.variables, homes, os.path.commonpath(paths))
+        vectors = [field for field in runs if runs[field][0].components > 1]
+        chosen = match_variables(options.variables, homes, os.path.commonpath(paths), vectors)
     else:
         chosen = default_fields(homes) or list(homes)
         chosen = [name for name in chosen if runs[homes[name]][0].probes == runs[homes[chosen[0]]][0].probes]
@@ -106,7 +107,8 @@ def _has_sibling(path: str) -> bool:
 
 def _scan(path: str) -> _Run:
     """Read the times, and note where blocks of rows start, without parsing the values."""
-    probes, axes = [], []
+    probes: list[tuple[float, ...]] = []
+    axes: list[list[float]] = []
     times: list[float] = []
     starts: list[tuple[int, int, int]] = []
     offset, components, line = 0, 0, b""

@@ -2,7 +2,6 @@
 
 import math
 import re
-from dataclasses import replace
 
 import numpy as np
 
@@ -58,11 +57,19 @@ def read(path: str, options: ReadOptions) -> Snapshot:
         }
     units = {name: unit or dialect.units.get(name, "") for name, unit in units.items()}
     defaults = default_fields(columns)
-    snapshot = Snapshot(
-        dialect.label, positions, columns, units, defaults, shape, titles=guessed, is_closed=is_closed
-    )
     unknown = [name for name in columns if FLAG_NAME.fullmatch(name) and name.lower() not in rules]
-    return replace(snapshot, unread_flags=unknown) if unknown and not marks else snapshot
+    return Snapshot(
+        dialect.label,
+        positions,
+        columns,
+        units,
+        defaults,
+        shape,
+        titles=guessed,
+        unread_flags=() if marks else unknown,
+        vectors=re.findall(r"\b(\w{1,40})(?:_x|:0)\b", header.preamble),
+        is_closed=is_closed,
+    )
 
 
 def stamp(path: str, options: ReadOptions) -> Stamp | None:
