@@ -67,6 +67,8 @@ def match_variables(
 
     `vectors` are the file's own names for vectors: there ``U`` is all components, and ``u`` the first.
     """
+    if any(component_names(name, 3) == list(VELOCITIES) for name in vectors):
+        vectors = {*vectors, "U"}
     chosen: list[str] = []
     for want in wanted:
         found = (

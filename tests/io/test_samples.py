@@ -73,6 +73,11 @@ def test_probes_with_restarts(formats):
         bd.open_record(formats / "openfoam_probes", variables=["U", "p"])
 
 
+def test_velocity_under_another_name(formats):
+    record = bd.open_record(formats / "openfoam_surfaces" / "raw_plane", variables="U")
+    assert list(record.data_vars) == ["u", "v", "w"]
+
+
 def test_moving_surface_is_refused(formats):
     with pytest.raises(bd.RecordError, match="278 points.*261"):
         bd.open_record(formats / "openfoam_surfaces" / "raw_moving")
