@@ -1,7 +1,8 @@
 """Adaptive against fixed bands, on a record whose modes vary fast at low frequency and slowly at high.
 
 Prints the misalignment of the leading mode with the true one, averaged over the Fourier bins, and the time of
-each run. Exits with an error unless adaptive bands beat every fixed width.
+each run. Exits with an error unless adaptive bands beat every fixed width, in at most twice the time of the
+best one. `--tiny` does not judge the time.
 """
 
 import argparse
@@ -43,19 +44,19 @@ def main():
     parser.add_argument("--noise", type=float, default=1.0, help="amplitude of the noise over the mode's")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    n_t, n_x, repeats = (4000, 32, 1) if args.tiny else (16_000, 1000, 3)
+    n_t, n_x, repeats = (4000, 32, 1) if args.tiny else (16_000, 1000, 7)
     record = make_record(n_t, n_x, args.noise, args.seed)
 
     print(f"{n_t} snapshots of {n_x} points, noise {args.noise:g}, best of {repeats}")
     print(f"{'n_f':>9} {'bands':>6} {'misalignment':>13} {'seconds':>8}")
-    loss, seconds = {}, {}
-    for n_f in (*FIXED, "adaptive"):
-        times = []
-        for _ in range(repeats):
+    results, loss, seconds = {}, {}, dict.fromkeys((*FIXED, "adaptive"), np.inf)
+    for _ in range(repeats):  # in turns, so that a busy spell of the machine slows all alike
+        for n_f in seconds:
             start = time.perf_counter()
-            result = bd.bspod(record, n_f, dt=1.0, progress=False)
-            times.append(time.perf_counter() - start)
-        loss[n_f], seconds[n_f] = misalignment(result), min(times)
+            results[n_f] = bd.bspod(record, n_f, dt=1.0, progress=False)
+            seconds[n_f] = min(seconds[n_f], time.perf_counter() - start)
+    for n_f, result in results.items():
+        loss[n_f] = misalignment(result)
         print(f"{n_f:>9} {result.sizes['band']:>6} {loss[n_f]:>13.5f} {seconds[n_f]:>8.2f}")
 
     best = min(FIXED, key=loss.get)
@@ -66,6 +67,8 @@ def main():
     )
     if loss["adaptive"] >= loss[best]:
         raise SystemExit("Adaptive bands did not beat the best fixed width.")
+    if not args.tiny and seconds["adaptive"] > 2 * seconds[best]:
+        raise SystemExit("Adaptive bands took over twice the time of the best fixed width.")
 
 
 if __name__ == "__main__":

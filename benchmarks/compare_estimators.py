@@ -8,6 +8,7 @@ Columns, with frequencies in Hz and the rest relative to the analytic values:
              the worst error when all five are read from the leading eigenvalue of their band, as in the paper
   scatter    standard deviation of the leading eigenvalue from 150 to 400 Hz, where there is no tone
   leakage    median third eigenvalue over the true first, from 40 to 400 Hz; the signal has no third mode
+  near       the same from 15 to 40 Hz, among the three lowest tones
 """
 
 import argparse
@@ -40,7 +41,7 @@ def errors(result, record):
     raw = [result.spod.at(f).sel(mode=0) for f in true_f]
 
     f, eigenvalue, leading = result.band.values, result.eigenvalue.values, truth.eigenvalue.values[:, 0]
-    quiet, broadband = (f > 150) & (f < 400), (f > 40) & (f < 400)
+    quiet, broadband, near = ((f > low) & (f < high) for low, high in ((150, 400), (40, 400), (15, 40)))
     return {
         "found": len(set(nearest[is_tone])),
         "f": abs(found.frequency.values - true_f[nearest])[is_tone].max(initial=0),
@@ -49,6 +50,7 @@ def errors(result, record):
         "raw power": abs(np.array([float(r.eigenvalue * r.bandwidth) for r in raw]) / true_power - 1).max(),
         "scatter": np.std(eigenvalue[quiet, 0] / leading[quiet]),
         "leakage": np.median(eigenvalue[broadband, 2] / leading[broadband]),
+        "near": np.median(eigenvalue[near, 2] / leading[near]),
     }
 
 
