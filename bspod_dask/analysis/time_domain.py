@@ -211,7 +211,7 @@ def _point_series(
 ) -> np.ndarray:
     """Series by (points..., run, time) from shapes by (points..., band, mode)."""
     amplitude, bins = amplitude.reshape(amplitude.shape[-4:]), bins.reshape(bins.shape[-2:])
-    n_bands, n_modes, n_runs = len(amplitude), amplitude.shape[1], amplitude.shape[2]
+    (n_bands, n_modes), n_runs = shapes.shape[-2:], amplitude.shape[-2]
     points = shapes.reshape(-1, n_bands, n_modes)
     spectrum = np.zeros((len(points), n_runs, n_t // 2 + 1 if one_sided else n_t), complex)
     for band, numbers in enumerate(bins):
@@ -228,13 +228,12 @@ def _point_series(
 
 
 def _tiled(shapes: xr.DataArray, n_points: int) -> xr.DataArray:
-    """Chunks of all bands and modes and at most `n_points` points, each cut from one stored tile."""
+    """Even chunks, as Zarr needs, of all bands and modes and at most `n_points` points or a stored tile."""
     shapes = shapes if shapes.chunks else shapes.chunk(-1)
-    chunks: dict[Hashable, tuple[int, ...]] = {}
+    chunks: dict[Hashable, int] = {}
     for dim in reversed([d for d in shapes.dims if d not in ("band", "mode")]):
-        stored = shapes.chunksizes[dim]
-        chunks[dim] = tuple(min(n_points, n - i) for n in stored for i in range(0, n, n_points))
-        n_points = max(1, n_points // max(chunks[dim]))
+        chunks[dim] = min(n_points, max(shapes.chunksizes[dim]))
+        n_points = max(1, n_points // chunks[dim])
     return shapes.chunk(chunks).chunk(band=-1, mode=-1)
 
 

@@ -40,13 +40,16 @@ def find_peaks(spectrum: BinSpectrum, *, leading_only: bool = False) -> tuple[li
     # The mean, if it was left in, is not a tone, and sets no scale for them.
     density[max(-spectrum.start, 0) : max(1 - spectrum.start, 0)] = 0.0
     floor = _DYNAMIC_RANGE * float(np.nanmax(density))
-    lines = fresh = _lines(spectrum, density, strongest, floor)
-    while not spectrum.tapered and _remove_skirts(density, [k - spectrum.start for k in fresh]):
-        again = _lines(spectrum, abs(density), strongest, floor)
+    lines = fresh = _lines(spectrum, density, density, strongest, floor)
+    skirts = np.zeros(density.shape, density.dtype)
+    while not spectrum.tapered and _add_skirts(skirts, density, [k - spectrum.start for k in fresh]):
+        # Noise can add to a skirt in phase, so a bin is sure to hold only the difference of the amplitudes.
+        least = np.maximum(np.sqrt(density) - np.sqrt(skirts), 0) ** 2
+        again = _lines(spectrum, abs(density - skirts), least, strongest, floor)
         fresh = [k for k in again if all(abs(k - line) > 2 * spectrum.guard for line in lines)]
         lines = lines + fresh
     peaks = [place_peak(spectrum, k, spectrum.guard) for k in lines]
-    del density
+    del density, skirts
     for k, width in _narrow_peaks(spectrum, strongest, floor):
         if all(abs(k - peak.bin) > max(1.5 * width, 2 * peak.half_width) for peak in peaks):
             peaks.append(place_peak(spectrum, k, width))
@@ -93,8 +96,10 @@ def _outliers(density: np.ndarray, ratio: float, floor: float) -> np.ndarray:
     return np.concatenate(found)
 
 
-def _lines(spectrum: BinSpectrum, density: np.ndarray, strongest: Strongest, floor: float) -> list[int]:
-    """Bins that hold too much of the power around them: Fisher's g, against a local and robust level."""
+def _lines(
+    spectrum: BinSpectrum, density: np.ndarray, heights: np.ndarray, strongest: Strongest, floor: float
+) -> list[int]:
+    """Bins whose `heights` stand above the density around them: Fisher's g, against a local, robust level."""
     guard, averaged = spectrum.guard, spectrum.n_averaged
     reach = max(8, round(_REFERENCE_BINS / averaged), 2 * guard)
     chance = _FALSE_ALARMS / spectrum.n_bins
@@ -105,7 +110,7 @@ def _lines(spectrum: BinSpectrum, density: np.ndarray, strongest: Strongest, flo
     candidates = _outliers(density, lowest, floor)
     for start in range(0, len(candidates), 1024):
         places = candidates[start : start + 1024]
-        bins, height = places + spectrum.start, density[places].astype(float)
+        bins, height = places + spectrum.start, heights[places].astype(float)
         around = bins[:, None, None] + _SIDES * np.arange(1, guard + reach + 1)
         beside = around - spectrum.start
         # The two ends of a whole two-sided spectrum meet at the Nyquist frequency.
@@ -136,14 +141,15 @@ def _lines(spectrum: BinSpectrum, density: np.ndarray, strongest: Strongest, flo
     return lines
 
 
-def _remove_skirts(density: np.ndarray, places: list[int]) -> bool:
-    """Subtract, in place, the leakage of those lines that are pure, and say whether there were any.
+def _add_skirts(skirts: np.ndarray, density: np.ndarray, places: list[int]) -> bool:
+    """Add to `skirts` the leakage of those lines that are pure, and say whether there were any.
 
     Without a window, a line between two bins leaks as 1 / distance**2, which hides its weaker harmonics.
     """
-    removed = False
+    added = False
     for place in places:
-        below, top, above = np.fmax(take(density, place + np.arange(-1, 2)), 0.0)
+        lobe = place + np.arange(-1, 2)
+        below, top, above = np.fmax(take(density, lobe) - take(skirts, lobe), 0.0)
         if not top > 0:
             continue
         ratio = np.sqrt(max(below, above) / top)
@@ -152,10 +158,11 @@ def _remove_skirts(density: np.ndarray, places: list[int]) -> bool:
         around = around[abs(around - place) > 1]
         skirt = top * (offset / (around - place - offset)) ** 2
         near = abs(around - place) <= 4
-        if np.count_nonzero(abs(density[around[near]] - skirt[near]) < skirt[near] / 4) >= 4:
-            density[around] -= skirt
-            removed = True
-    return removed
+        misfit = density[around[near]] - skirts[around[near]] - skirt[near]
+        if np.count_nonzero(abs(misfit) < skirt[near] / 4) >= 4:
+            skirts[around] += skirt
+            added = True
+    return added
 
 
 def _resolved(spectrum: BinSpectrum, density: np.ndarray, weak: int, strong: int, ratio: float) -> bool:

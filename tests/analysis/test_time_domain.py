@@ -77,6 +77,14 @@ def test_a_store_is_read_lazily_in_small_chunks(tmp_path, monkeypatch):
     np.testing.assert_allclose((abs(amplitudes) ** 2).mean("time"), result.eigenvalue * result.bandwidth)
 
 
+def test_a_reconstruction_can_be_written_to_zarr(tmp_path, monkeypatch):
+    monkeypatch.setattr(time_domain, "_CHUNK_VALUES", 120)  # two points, of tiles that hold three
+    result = bd.bspod(record(), 6, n_modes=None)
+    result["modes"] = result.modes.chunk(x=3)
+    result.spod.reconstruct().to_zarr(tmp_path / "u.zarr", consolidated=False)
+    assert_same(xr.open_zarr(tmp_path / "u.zarr", consolidated=False).u, record())
+
+
 @pytest.mark.parametrize("two_sided", [False, True])
 def test_a_frequency_range_is_a_band_pass_filter(two_sided):
     result = bd.bspod(record(), 7, n_modes=None, two_sided=two_sided)

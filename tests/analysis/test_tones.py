@@ -79,6 +79,13 @@ def test_skirts_in_bands_too_narrow_for_a_joint_fit(n_f):
     assert_tones(result, [303.0, 349.3, 404.5], [1, 0.2, 0.5], bins=0.05)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_on_the_skirt_of_a_strong_line_is_no_tone(seed):
+    record = wave(303.3)[:, :1] + 0.02 * np.random.default_rng(seed).standard_normal((N_T, 1))
+    result = bd.welch_spod(record, 250, window=None, dt=1 / N_T, mode_shapes=False)
+    assert_tones(result, [303.3], [1.0], bins=0.1)
+
+
 def test_harmonics_of_a_few_periods_off_the_grid():
     h = np.arange(1, 5)
     record = sum(wave(20.3 * n, 0.1**n, k=n) for n in h)
