@@ -295,7 +295,7 @@ def _run(request: Request) -> xr.Dataset:
         raise RecordError(
             f"The record has NaN or infinity at {labels.describe_point(point)}, first at time index "
             f"{time}{where} ({time * labels.attrs['dt']:g} after the start). Pass missing='interpolate' or "
-            "'mean' to fill such gaps, or missing='mask' to leave out the points that have any."
+            "'mean' (--missing) to fill such gaps, or missing='mask' to leave out the points that have any."
         ) from None
     if result is None:
         assert store is not None

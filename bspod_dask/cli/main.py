@@ -5,6 +5,7 @@ import contextlib
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 
 from bspod_dask.cli import convert, demo, info, plot, run
@@ -31,7 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(commands.add_parser(name, help=summary, description=summary))
     args = parser.parse_args(argv)
     try:
-        with _terminate_like_interrupt():
+        with _terminate_like_interrupt(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
             COMMANDS[args.command][0].run(args)
     except BrokenPipeError:
         return 0
@@ -43,6 +45,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"\nbspod {args.command}: interrupted.{resume}", file=sys.stderr)
         return 130
     return 0
+
+
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    print(f"bspod: warning: {message}", file=sys.stderr)
 
 
 @contextlib.contextmanager

@@ -16,6 +16,8 @@ _OPTIONS = (
     *("f_range", "window", "subtract_mean", "two_sided", "uneven", "missing", "run_dim", "precision"),
     *("store", "overwrite", "scratch", "max_memory", "progress", "dt"),
 )
+# These programs reject some vectors in every real record, so their gaps are no sign of a fault.
+_PIV_FORMATS = ("OpenPIV", "DaVis", "PIVlab", "PIVview", "TSI", "Dantec")
 
 
 def _number_or_word(text: str) -> Any:
@@ -51,7 +53,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--subtract-mean", action=switch, help="on by default")
     add("--two-sided", action=switch, help="on by default for complex records")
     add("--uneven", choices=["raise", "interpolate"], help="if the time steps are uneven")
-    add("--missing", choices=["raise", "interpolate", "mean", "mask"], help="if points have gaps in time")
+    add(
+        "--missing",
+        choices=["raise", "interpolate", "mean", "mask"],
+        help="if points have gaps in time (default: interpolate for the files of PIV programs, else raise)",
+    )
     add("--run-dim", metavar="DIM", help="a dimension of independent runs to pool")
     add("--precision", choices=["single", "double"], help="default: the record's")
     add_weight_flags(parser)
@@ -87,6 +93,8 @@ def run(args: argparse.Namespace) -> None:
     record = bd.open_result(args.input[0], storage_options=storage) if stored else open_from_flags(args)
     if stored and args.variables:
         raise OptionError("--variables does not apply to a stored transform. Choose them when making it.")
+    if record.encoding.get("source_format", "").startswith(_PIV_FORMATS):
+        options.setdefault("missing", "interpolate")
     if args.weights:
         options["weights"] = None
     if unknown := [name for name in options if name not in inspect.signature(method).parameters]:

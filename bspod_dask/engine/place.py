@@ -139,6 +139,10 @@ class Place:
             path = os.path.dirname(path)
         return os.stat(path).st_dev, shutil.disk_usage(path).free
 
+    def zarr_store(self, *, read_only: bool = False) -> Any:
+        """The same place, as Zarr and xarray take it."""
+        return self.path
+
 
 class RemotePlace(Place):
     """A prefix reached through fsspec."""
@@ -219,6 +223,12 @@ class RemotePlace(Place):
 
     def disk(self) -> tuple[int, int] | None:
         return None
+
+    def zarr_store(self, *, read_only: bool = False) -> Any:
+        from zarr.storage import FsspecStore
+
+        # Given only the URL, Zarr would keep some schemes for stores of its own.
+        return FsspecStore.from_url(self.path, dict(self.options or {}), read_only)
 
 
 _STAMPS = ("ETag", "etag", "generation", "LastModified", "last_modified", "updated", "mtime", "created")

@@ -150,11 +150,13 @@ class Source:
         """Whether a task cannot cheaply compute its own box: chunks live on workers or share ancestors."""
         distributed = sys.modules.get("distributed")
         for array in self.graphs:
-            if distributed and distributed.futures_of(array):
+            graph = array.dask
+            last = graph.cull({(array.name, *(n - 1 for n in array.numblocks))})
+            if len(last) > 16 + 8 * len(graph) / array.npartitions:
                 return True
-            graph = array.__dask_graph__()
-            needed = len(graph.cull({(array.name, *(n - 1 for n in array.numblocks))}))  # type: ignore[attr-defined]
-            if needed > 16 + 8 * len(graph) / array.npartitions:
+            # Spelling out every task of a large record would take seconds.
+            layers = [last, *(layer for layer in graph.layers.values() if layer.is_materialized())]
+            if distributed and distributed.futures_of([dict(layer) for layer in layers]):
                 return True
         return False
 
@@ -164,13 +166,12 @@ class Source:
         for number, field in enumerate(self.fields):
             if isinstance(array := field.array, da.Array):
                 target = zarr.create_array(
-                    (place / str(number)).path,
+                    (place / str(number)).zarr_store(),
                     shape=array.shape,
                     chunks=tuple(map(int, array.chunksize)),
                     dtype=array.dtype,
                     compressors=None,
                     overwrite=True,
-                    storage_options=dict(place.options) if place.options else None,
                 )
                 sources.append(array.rechunk(array.chunksize))
                 targets.append(target)

@@ -69,10 +69,11 @@ def open_result(
         attrs.pop("coordinates", None)
         variables = {name: _open_raw(place, name, array) for name, array in raw.items()}
         if len(raw) < len(members):
-            variables |= _open_with_xarray(place, drop_variables=list(raw), chunks=None).load().variables
+            encoded = xr.open_zarr(place.zarr_store(read_only=True), drop_variables=list(raw), chunks=None)
+            variables |= encoded.load().variables
         result = xr.Dataset(variables, attrs=attrs)
     else:  # saved again by other means
-        result = _open_with_xarray(place, consolidated=False)
+        result = xr.open_zarr(place.zarr_store(read_only=True), consolidated=False)
     result = result.set_coords([name for name in result.data_vars if name not in OUR_DATA])
     result.encoding["source"] = str(place)
     return result
@@ -115,10 +116,6 @@ def _check_root(place: Place) -> None:
 
 def _is_raw(array: dict[str, Any]) -> bool:
     return array.get("chunk_key_encoding") == KEY_ENCODING and array.get("codecs") == CODECS
-
-
-def _open_with_xarray(place: Place, **options: Any) -> xr.Dataset:
-    return xr.open_zarr(place.path, storage_options=dict(place.options) if place.options else None, **options)
 
 
 def _open_raw(place: Place, name: str, array: dict[str, Any]) -> xr.Variable:

@@ -9,6 +9,7 @@ import pytest
 import bspod_dask as bd
 from bspod_dask.cli.main import main
 from tests.checks import assert_same, labelled, stored
+from tests.io import waves
 
 RECORD = labelled((200, 3, 5)).to_dataset()
 
@@ -85,3 +86,28 @@ def test_the_demo_finds_the_tones_without_warnings(tmp_path):
 def test_help_does_not_import_the_scientific_stack():
     code = "import sys, bspod_dask.cli.main; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("name", ["openpiv", "davis", "pivlab", "pivlab_bare", "insight", "dantec"])
+def test_rejected_piv_vectors_are_filled_and_reported(run, name, tmp_path, capsys, monkeypatch):
+    (tmp_path / "piv").mkdir()
+    waves.write_tables(tmp_path / "piv", name)
+    monkeypatch.setattr(waves, "BAD", np.roll(waves.BAD, 1) | waves.BAD)
+    waves.write_tables(tmp_path / "piv", name, count=3)
+    assert run("-o out.zarr --dt 5e-4 --missing raise", "piv") == 2
+    assert "--missing" in capsys.readouterr().err
+    assert run("-o out.zarr --dt 5e-4", "piv") == 0
+    assert "12.5% of one series (missing=interpolate)" in capsys.readouterr().out
+    assert_same(bd.open_result("out.zarr"), bd.bspod("piv", dt=5e-4, missing="interpolate"))
+
+
+def test_other_gaps_stop_the_command(run, tmp_path, capsys):
+    stored(RECORD.u.where(RECORD.time > 0), "gaps.zarr")
+    assert run("-o out.zarr", "gaps.zarr") == 2 and "time index 0" in capsys.readouterr().err
+
+
+def test_a_warning_is_one_line(run, capsys):
+    np.save("wide.npy", RECORD.u.values.T)
+    assert run("-o out.zarr --dt 1", "wide.npy") == 0
+    [line] = capsys.readouterr().err.splitlines()
+    assert line.startswith("bspod: warning: ") and "time_dim" in line

@@ -60,7 +60,7 @@ def test_zarr_chunks_shards_and_bare_arrays(tmp_path):
 
 def test_zarr_at_a_url_keeps_credentials_to_itself():
     url = f"memory://user:hunter2@{uuid.uuid4().hex}/wave.zarr"
-    waves.dataset().to_zarr(url, zarr_format=2)
+    waves.dataset().to_zarr(zarr.storage.FsspecStore.from_url(url), zarr_format=2)
     found = bd.open_record(url, storage_options={"secret": "hunter2"})
     np.testing.assert_array_equal(found.u, U)
     with pytest.raises(bd.RecordError) as error:

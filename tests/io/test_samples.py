@@ -89,7 +89,9 @@ def test_vtk(formats):
         bd.open_record(formats / "vtk_series" / "fenics" / "velocity.pvd")
     record = bd.open_record(formats / "vtk_series" / "fenics" / "*.vtu")
     assert dict(record.sizes) == {"time": 5, "point": 137}
-    np.testing.assert_allclose(record.to_array()[:, 4, 100], [3.86555803e-05, -3.52332175e-03, 0], rtol=1e-8)
+    np.testing.assert_allclose(
+        record.to_dataarray()[:, 4, 100], [3.86555803e-05, -3.52332175e-03, 0], rtol=1e-8
+    )
     assert float(bd.open_record(formats / "vtk_series" / "Plane.vtk").u[0, 1, 0]) == 9.1244354
 
 
