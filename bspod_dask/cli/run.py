@@ -56,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--missing",
         choices=["raise", "interpolate", "mean", "mask"],
-        help="if points have gaps in time (default: interpolate for the files of PIV programs, else raise)",
+        help="if points have gaps in time (default: interpolate for PIV exports, else raise)",
     )
     add("--run-dim", metavar="DIM", help="a dimension of independent runs to pool")
     add("--precision", choices=["single", "double"], help="default: the record's")
