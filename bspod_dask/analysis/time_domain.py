@@ -210,8 +210,8 @@ def _point_series(
     shapes: np.ndarray, amplitude: np.ndarray, bins: np.ndarray, n_t: int, one_sided: bool, dtype: np.dtype
 ) -> np.ndarray:
     """Series by (points..., run, time) from shapes by (points..., band, mode)."""
-    amplitude, bins = amplitude.reshape(amplitude.shape[-4:]), bins.reshape(bins.shape[-2:])
     (n_bands, n_modes), n_runs = shapes.shape[-2:], amplitude.shape[-2]
+    amplitude, bins = amplitude.reshape(n_bands, n_modes, n_runs, -1), bins.reshape(n_bands, -1)
     points = shapes.reshape(-1, n_bands, n_modes)
     spectrum = np.zeros((len(points), n_runs, n_t // 2 + 1 if one_sided else n_t), complex)
     for band, numbers in enumerate(bins):
