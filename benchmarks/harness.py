@@ -8,7 +8,10 @@ import sys
 import time
 from pathlib import Path
 
+import numpy
+
 MARK = "REPORT "
+WARM_BYTES = "BENCHMARK_WARM_BYTES"
 
 
 def memory(pid="self"):
@@ -21,13 +24,18 @@ def reset_peak(pid="self"):
     Path(f"/proc/{pid}/clear_refs").write_text("5")
 
 
-def timed(work, others=()):
+def timed(work, others=(), barrier=None):
     """Time `work`. Peak memory is summed over this process and the `others`; `added` is the largest rise."""
-    pids = ["self", *others]
+    ready, pids = time.time(), ["self", *others]
+    # A hypervisor takes back pages that have been free for a few seconds, and touching them then costs ten
+    # times as much. Without this, a contender's time would depend on which one ran before it.
+    numpy.ones(int(os.environ.get(WARM_BYTES, 0)), "u1")
+    if barrier:
+        barrier()
     for pid in pids:
         reset_peak(pid)
     before = [memory(pid)[0] for pid in pids]
-    ready, start = time.time(), time.perf_counter()
+    start = time.perf_counter()
     value = work()
     seconds = time.perf_counter() - start
     peaks = [memory(pid)[1] for pid in pids]
@@ -58,7 +66,6 @@ def launch(script, task, *, python=sys.executable, prefix=(), env=None):
 
 
 def hardware():
-    import numpy
     import psutil
     from threadpoolctl import threadpool_info
 

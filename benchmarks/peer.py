@@ -14,7 +14,6 @@ def main(task):
         from mpi4py import MPI
 
         comm = MPI.COMM_WORLD
-        comm.Barrier()
     params = {
         "time_step": task["dt"],
         "n_space_dims": 2,
@@ -30,7 +29,7 @@ def main(task):
         # Under MPI each rank takes only its own part of the mapped file.
         return Standard(params, comm=comm).fit([np.load(task["input"], mmap_mode="r" if comm else None)])
 
-    spod, figures = timed(work)
+    spod, figures = timed(work, barrier=comm and comm.Barrier)
     everyone = comm.gather(figures) if comm else [figures]
     if everyone:
         # PySPOD scales by the window's mean, to a tone's power. This gives a density.

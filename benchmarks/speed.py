@@ -19,7 +19,8 @@ import time
 from pathlib import Path
 
 import numpy as np
-from harness import hardware, launch
+from harness import WARM_BYTES, hardware, launch
+from psutil import virtual_memory
 from workloads import DT, W1, write_npy, write_zarr
 
 # Case, the contender, the fastest of its rivals, what it must reach and the aim (as rival's time / ours).
@@ -228,6 +229,7 @@ def main():
             )
         }
         os.sync()
+        os.environ[WARM_BYTES] = str(0 if args.tiny else min(5 * 10**9, virtual_memory().available // 4))
         runs = {name: [] for name in tasks}
         for _ in range(1 if args.tiny else args.repeats):
             for name, task in tasks.items():

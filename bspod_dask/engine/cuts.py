@@ -104,7 +104,9 @@ def row_span(spectrum: Spectrum, bands: Bands, group: int) -> int:
 
 def panel_tiles(layout: Layout) -> int:
     """Tiles read side by side, so that products are not too short to run at full speed."""
-    return max(1, min(PANEL // 2, layout.limit // 2**16) // math.prod(layout.tile))
+    tile = math.prod(layout.tile)
+    # From 384 points on, joining tiles costs more in copies than it gains.
+    return 1 if tile >= 384 else max(1, min(PANEL // 2, layout.limit // 2**16) // tile)
 
 
 def _rows_cost(problem: Problem, layout: Layout, rows: int, n_points: int) -> int:
