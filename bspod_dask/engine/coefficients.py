@@ -44,23 +44,23 @@ class Coefficients:
         for at in range(0, len(boxes), step):
             edges = [0, *itertools.accumulate(map(size_of, boxes[at : at + step]))]
             if len(edges) == 2:
-                z = self._read(bins, boxes[at], piece).reshape(rows, -1)
+                z = self._read(bins, boxes[at], piece, buffers).reshape(rows, -1)
             else:
                 z = panel[: rows * edges[-1]].reshape(rows, -1)
                 for box, low, high in zip(boxes[at:], edges, edges[1:], strict=False):
-                    values = self._read(bins, box, piece)
+                    values = self._read(bins, box, piece, buffers)
                     z[:, low:high].reshape(values.shape)[...] = values
             yield z, slice(done, done + edges[-1])
             done += edges[-1]
         buffers.used = used
 
-    def _read(self, bins: slice, points: Box, buffer: np.ndarray) -> np.ndarray:
+    def _read(self, bins: slice, points: Box, buffer: np.ndarray, buffers: Buffers) -> np.ndarray:
         box = (bins, slice(0, self.rows_per_bin // 2), slice(0, 2), *points)
         if isinstance(self.home, ChunkFiles):
             return self.home.read(box, buffer)
         assert isinstance(self.home, Source)
         out = buffer[: size_of(box)].reshape(shape_of(box))
-        self.home.read(box, out)
+        self.home.read(box, out, buffers)
         return out
 
     def in_panel_order(self, values: np.ndarray, group: Box) -> np.ndarray:

@@ -49,7 +49,7 @@ def cut_transform(
     total = per_point * problem.n_points
     # Boxes this large give every worker several, and keep the pieces that slabs and tiles
     # exchange (their product over the total) worth a read. Larger ones only touch more memory.
-    useful = min(max(32 * MIB, math.isqrt(total * MIB // 4)), max(MIB, total // (4 * workers)))
+    useful = min(max(64 * MIB, math.isqrt(total * MIB // 4)), max(MIB, total // (4 * workers)))
     chunk, ones = problem.chunks.largest, (1,) * len(points)
 
     def tile_cost(tile: Shape, width: int, direct: bool) -> int:

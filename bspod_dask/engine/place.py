@@ -79,6 +79,12 @@ class Place:
                         with contextlib.suppress(FileNotFoundError):
                             yield prefix + entry.name, *_size_and_stamp(entry.stat())
 
+    def named_files(self, names: Iterable[str]) -> Iterator[tuple[str, int, str]]:
+        """Like `files`, for those of `names` that exist. For local places only."""
+        for name in names:
+            with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+                yield name, *_size_and_stamp(os.stat(f"{self.path}/{name}"))
+
     def read(self, name: str) -> bytes | None:
         """The whole file, or None if there is none."""
         try:
@@ -86,6 +92,17 @@ class Place:
                 return file.readall()
         except (FileNotFoundError, NotADirectoryError):
             return None
+
+    def read_using(self, name: str, room: np.ndarray) -> bytes | memoryview | None:
+        """Like `read`, but into the bytes of `room` if the file fits there. For local places only."""
+        try:
+            with open(self._file(name), "rb", buffering=0) as file:
+                done = 0
+                while got := file.readinto(room.data[done:]):
+                    done += got
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        return room.data[:done] if done < len(room) else self.read(name)
 
     def read_into(self, name: str, offset: int, out: np.ndarray) -> None:
         """Fill the contiguous `out` from the file, which must be there and long enough."""

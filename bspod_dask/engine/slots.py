@@ -29,6 +29,13 @@ class Buffers:
         self.used += 1
         return self.blocks[self.used - 1][:size].view(dtype).reshape(shape)
 
+    @contextlib.contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """Arrays handed out inside this block may be handed out again after it."""
+        used = self.used
+        yield
+        self.used = used
+
 
 def _pages(size: int) -> np.ndarray:
     """Memory that goes back to the system when it is dropped, which malloc does not promise."""

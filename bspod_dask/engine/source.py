@@ -5,7 +5,7 @@ import itertools
 import math
 import sys
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ import zarr
 from bspod_dask.engine.grid import Box, Grid, Shape, grow, relative, shape_of
 from bspod_dask.engine.place import Place
 from bspod_dask.engine.provenance import Origin, origin_of
+from bspod_dask.engine.slots import Buffers
 from bspod_dask.engine.zarr_chunks import ZarrChunks
 
 # Small chunks are asked for this many bytes at a time.
@@ -96,7 +97,7 @@ class Source:
             return sum(sizes), 6
         return max(sizes), 2 if all(isinstance(f.array, ZarrChunks) for f in self.fields) else 4
 
-    def read(self, box: Box, out: np.ndarray) -> None:
+    def read(self, box: Box, out: np.ndarray, buffers: Buffers) -> None:
         """Fill `out` with the values in `box`."""
         sources, targets = [], []
         for number, field in enumerate(self.fields):
@@ -111,7 +112,8 @@ class Source:
                 sources.append(field.array[region])
                 targets.append(_Target(view))
             elif isinstance(field.array, ZarrChunks):
-                field.array.read_into(region, view)
+                with buffers.borrowed():
+                    field.array.read_into(region, view, buffers)
             elif field.chunks is None:
                 view[...] = field.array[region]
             else:
@@ -122,18 +124,20 @@ class Source:
     def stamp(self) -> str | None:
         """A digest of the state of the files behind the fields, or None if they are not all known."""
         digest = hashlib.sha256()
-        seen = set()
+        seen: set[str] = set()
         for field in self.fields:
             if field.origin is None:
                 return None
             digest.update(field.name.encode())
-            for path in field.origin.paths:
-                if path not in seen:
-                    seen.add(path)
-                    files = Place.at(path, field.origin.storage_options).files()
-                    # A sum does not depend on the order of the listing, which need not be kept.
-                    total = sum(int.from_bytes(hashlib.sha256(repr(f).encode()).digest()) for f in files)
-                    digest.update(str(total).encode())
+            if isinstance(field.array, ZarrChunks):
+                files: Iterable[Any] = field.array.files()
+            else:
+                paths, options = set(field.origin.paths) - seen, field.origin.storage_options
+                files = ((path, file) for path in paths for file in Place.at(path, options).files())
+                seen |= paths
+            # A sum does not depend on the order of the listing, which need not be kept.
+            total = sum(int.from_bytes(hashlib.sha256(repr(file).encode()).digest()) for file in files)
+            digest.update(str(total).encode())
         return digest.hexdigest()
 
     def travels(self) -> bool:

@@ -19,7 +19,15 @@ from bspod_dask.engine.source import BATCH, Source
 from bspod_dask.kernels.adaptive import split_block
 from bspod_dask.kernels.bands import Bands
 from bspod_dask.kernels.gaps import Gap
-from bspod_dask.kernels.snapshot import Solver, Spectrum, add_products, mode_matrix, project, snapshot_matrix
+from bspod_dask.kernels.snapshot import (
+    PANEL,
+    Solver,
+    Spectrum,
+    add_products,
+    mode_matrix,
+    project,
+    snapshot_matrix,
+)
 from bspod_dask.kernels.transform import Transform, transform_tile
 
 
@@ -51,7 +59,7 @@ class Digest:
     def __call__(self, number: int, buffers: Buffers) -> Arrays:
         box = self.boxes[number]
         values = buffers(shape_of(box), self.source.dtype)
-        self.source.read(box, values)
+        self.source.read(box, values, buffers)
         return _digest(values)
 
 
@@ -64,7 +72,7 @@ class Read:
     record: np.ndarray
 
     def __call__(self, number: int, buffers: Buffers) -> Arrays:
-        self.source.read(self.slabs[number], self.record[self.slabs[number]])
+        self.source.read(self.slabs[number], self.record[self.slabs[number]], buffers)
         return {}
 
 
@@ -127,7 +135,7 @@ class Rechunk:
     def __call__(self, number: int, buffers: Buffers) -> Arrays:
         box = self.slabs.slabs[number]
         values = buffers(shape_of(box), self.source.dtype)
-        self.source.read(box, values)
+        self.source.read(box, values, buffers)
         self.slabs.write(number, values, buffers)
         return _digest(values) if self.digest else {}
 
@@ -153,10 +161,7 @@ class Fft:
             in_place = to_file and dtype == spec.real
             room = buffers((max(spec.n_runs * spec.n_t, spec.n_rows * in_place), n), dtype)
             x = room[: spec.n_runs * spec.n_t].reshape(shape_of(box))
-            if isinstance(self.series, Slabs):
-                self.series.read(box, x, buffers)
-            else:
-                self.series.read(box, x)
+            self.series.read(box, x, buffers)
         digest = _digest(x) if self.digest else {}
         if isinstance(self.out, np.ndarray):
             out = self.out[(slice(None), *points)].reshape(spec.n_rows, n)
@@ -227,9 +232,11 @@ class Products:
         ends = itertools.accumulate(n * n for n in sizes)
         totals = [flat[end - n * n : end].reshape(n, n) for n, end in zip(sizes, ends, strict=True)]
         root, factor = self.root_weights(part)
+        panel = 0 if root is None else min(PANEL, len(root))
+        room = buffers((max(sizes) * (max(sizes) + panel),), self.groups.spectrum.real)
         for z, points in self.groups.coefficients.panels(first, stop, self.groups.points[part], buffers):
             for total, own in zip(totals, rows, strict=True):
-                add_products(total, z[own], None if root is None else root[points])
+                add_products(total, z[own], None if root is None else root[points], room)
         flat *= factor
         return flat, totals
 

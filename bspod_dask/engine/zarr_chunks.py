@@ -6,7 +6,8 @@ filters, checksums, stores that are not local folders) are read through Zarr its
 """
 
 import itertools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,11 +19,13 @@ from zarr.storage import LocalStore
 from bspod_dask.engine.grid import Box, Shape
 from bspod_dask.engine.place import Place
 from bspod_dask.errors import RecordError
+from bspod_dask.kernels.transform import Allocate
 
 
 @dataclass(frozen=True)
 class ZarrChunks:
     place: Place
+    shape: Shape
     chunk: Shape
     dtype: np.dtype
     fill: Any
@@ -51,9 +54,16 @@ class ZarrChunks:
             codec = numcodecs.get_codec({"id": rest[0]["name"]}) if rest else None
         place = Place.at(array.store.root / array.path)
         fill = 0 if array.fill_value is None else array.fill_value
-        return cls(place, array.chunks, array.dtype, fill, codec, array.metadata.encode_chunk_key)
+        return cls(
+            place, array.shape, array.chunks, array.dtype, fill, codec, array.metadata.encode_chunk_key
+        )
 
-    def read_into(self, box: Box, out: np.ndarray) -> None:
+    def files(self) -> Iterator[tuple[str, int, str]]:
+        """Like `Place.files`. Asking for the chunks by name is faster than walking their nested folders."""
+        indices = itertools.product(*(range(-(-n // c)) for n, c in zip(self.shape, self.chunk, strict=True)))
+        return self.place.named_files(itertools.chain(("zarr.json", ".zarray"), map(self.key, indices)))
+
+    def read_into(self, box: Box, out: np.ndarray, allocate: Allocate) -> None:
         axes = [
             [
                 (i, slice(low - i * n, high - i * n), slice(low - s.start, high - s.start))
@@ -62,20 +72,22 @@ class ZarrChunks:
             ]
             for s, n in zip(box, self.chunk, strict=True)
         ]
-        spare = None
+        # Values that do not compress grow by a header. A larger file still reads, into memory of its own.
+        size = math.prod(self.chunk) * self.dtype.itemsize
+        room, spare = allocate((size + size // 128 + 1024,), np.dtype(np.uint8)), None
         for parts in itertools.product(*axes):
             index, inside, target = zip(*parts, strict=True)
             view = out[target]
             if view.shape == self.chunk and view.flags.c_contiguous and view.dtype == self.dtype:
-                self._decode(index, view)
+                self._decode(index, view, room)
             else:
-                spare = np.empty(self.chunk, self.dtype) if spare is None else spare
-                self._decode(index, spare)
+                spare = allocate(self.chunk, self.dtype) if spare is None else spare
+                self._decode(index, spare, room)
                 view[...] = spare[inside]
 
-    def _decode(self, index: Shape, out: np.ndarray) -> None:
+    def _decode(self, index: Shape, out: np.ndarray, room: np.ndarray) -> None:
         name = self.key(index)
-        data = self.place.read(name)
+        data = self.place.read_using(name, room)
         if data is None:
             out[...] = self.fill
             return
@@ -95,7 +107,7 @@ class ZarrChunks:
 _CODECS = ("zstd", "blosc")
 
 
-def _declared_size(codec: str, data: bytes) -> int | None:
+def _declared_size(codec: str, data: bytes | memoryview) -> int | None:
     """The decoded size in a chunk's header. Decoders accept a buffer that is too large without a word."""
     if len(data) < 16:
         return None

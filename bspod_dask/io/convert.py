@@ -137,7 +137,7 @@ class _Copy:
     def __call__(self, number: int, buffers: Buffers) -> None:
         box = self.boxes[number]
         values = np.empty((len(self.targets), *shape_of(box)), self.source.dtype)
-        self.source.read((slice(0, len(values)), *box), values)
+        self.source.read((slice(0, len(values)), *box), values, Buffers())
         for field, target in zip(values, self.targets, strict=True):
             for chunk in target.grid.within(box):
                 part = field[relative(chunk, box)]

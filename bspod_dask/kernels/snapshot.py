@@ -59,14 +59,20 @@ class Spectrum:
         return pair, sign.repeat(self.columns), scale.repeat(self.columns)
 
 
-def add_products(total: np.ndarray, z: np.ndarray, root_weights: np.ndarray | None) -> None:
-    """Add the weighted inner products of the rows of `z` (row, point) to `total`."""
+def add_products(total: np.ndarray, z: np.ndarray, root_weights: np.ndarray | None, room: np.ndarray) -> None:
+    """Add the weighted inner products of the rows of `z` (row, point) to `total`.
+
+    `room` is flat, of the type of `z`, and has space for one product and, with weights, one panel.
+    """
     for first in range(0, z.shape[1], PANEL):
         part = z[:, first : first + PANEL]
         root = None if root_weights is None else root_weights[first : first + PANEL]
         with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-            weighted = part if root is None else part * root.astype(z.dtype)
-            product = weighted @ weighted.T
+            weighted = part
+            if root is not None:
+                weighted = room[total.size :][: part.size].reshape(part.shape)
+                np.multiply(part, root.astype(z.dtype), out=weighted)
+            product = np.matmul(weighted, weighted.T, out=room[: total.size].reshape(total.shape))
             if z.dtype == np.float32 and not 1e-24 < product.trace() < 1e36:
                 # Squares of these values leave the range of single precision.
                 weighted = part.astype(float) if root is None else part * root
