@@ -43,6 +43,18 @@ def test_runs_and_fields_pass_through(tmp_path):
     assert_same(bd.bspod(fourier, 5), bd.bspod(record, 5, run_dim="y"))
 
 
+def test_reordered_runs_are_refused(tmp_path):
+    record, backwards = labelled((50, 3, 4)), {"y": slice(None, None, -1)}
+    fourier = bd.fourier_transform(record, run_dim="y")
+    with pytest.raises(bd.RecordError, match="runs"):
+        bd.bspod(fourier.isel(backwards), 5)
+    result = bd.bspod(fourier, 5, n_modes=None, store=tmp_path / "out.zarr")
+    np.testing.assert_allclose(result.spod.reconstruct().transpose(*record.dims), record, atol=1e-12)
+    for method in (result.isel(backwards).spod.reconstruct, result.isel(backwards).spod.time_coefficients):
+        with pytest.raises(bd.OptionError, match="in order"):
+            method()
+
+
 @pytest.mark.parametrize(
     "option",
     [{"window": "hann"}, {"dt": 2.0}, {"precision": "single"}, {"subtract_mean": False}, {"run_dim": "x"}],

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bspod_dask.analysis.selection import bin_range, bin_width, choose_modes, is_welch, mode_shapes, require
 from bspod_dask.errors import OptionError
+from bspod_dask.labels.result import has_its_runs
 from bspod_dask.options import check_f_range
 
 _CHUNK_VALUES = 2**21  # 32 MB in complex double precision
@@ -159,10 +160,9 @@ def _require_invertible(result: xr.Dataset, job: str) -> None:
             f"{job} cannot undo the window, which has faded the record's ends. Decompose with window=None."
         )
     require(result, job, "bin")
-    run_dim = result.attrs.get("run_dim")
-    if run_dim and "run_mean" in result and result.sizes.get(run_dim) != result.attrs["n_runs"]:
+    if not has_its_runs(result):
         raise OptionError(
-            f"{job} needs every run, and a selection along {run_dim!r} has dropped some. "
+            f"{job} needs every run, in order, and a selection has changed them. "
             "Call it on the whole result, and select afterwards."
         )
 

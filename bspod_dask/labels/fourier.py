@@ -12,7 +12,7 @@ from bspod_dask.engine.source import Source
 from bspod_dask.errors import RecordError
 from bspod_dask.kernels.bands import bin_range
 from bspod_dask.labels.record import Labels, as_field
-from bspod_dask.labels.result import dataset, point_variables
+from bspod_dask.labels.result import dataset, has_its_runs, point_variables
 
 AXES = ("frequency", "column", "part")
 
@@ -51,7 +51,9 @@ def unlabel_fourier(fourier: xr.Dataset, stored: ChunkFiles | None) -> Fourier:
     expected = _frequencies(attrs)
     lead = (len(expected), attrs["n_runs"], 2)
     whole = tuple(values.sizes.get(axis) for axis in AXES) == lead and {"mean", "power"} <= set(fourier)
-    if not whole or not np.allclose(fourier["frequency"], expected, rtol=1e-12, atol=0):
+    if not (whole and has_its_runs(fourier)) or not np.allclose(
+        fourier["frequency"], expected, rtol=1e-12, atol=0
+    ):
         raise RecordError(
             "The transform has lost or changed bins, runs or variables. Pass it whole, and choose "
             "frequencies with f_range=. Selecting points is fine."

@@ -20,7 +20,7 @@ OUR_DATA = (
     *("eigenvalue", "frequency", "tonal", "modes", "coefficients", "all_eigenvalues"),
     *("mean", "run_mean", "weights", "filled", "fourier", "power"),
 )
-OUR_COORDS = ("f_low", "f_high", "n_f", "bandwidth", "spacing", "bin_frequency")
+OUR_COORDS = ("f_low", "f_high", "n_f", "bandwidth", "spacing", "bin_frequency", "run_number")
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,7 +26,19 @@ def dataset(
     carried = labels.coords.copy(deep=True).drop_encoding()
     if labels.lazy_bytes:
         carried.load(scheduler="synchronous" if labels.lazy_bytes < 2**24 else None)
+    if run_dim := attrs.get("run_dim"):
+        carried.coords["run_number"] = (
+            run_dim,
+            np.arange(attrs["n_runs"]),
+            _about("place among the columns"),
+        )
     return xr.Dataset(variables, coords, attrs).assign_coords(carried.coords)
+
+
+def has_its_runs(result: xr.Dataset) -> bool:
+    """Whether the runs are all there and in the order of the columns, which a selection does not follow."""
+    every = np.arange(result.attrs["n_runs"])
+    return "run_mean" not in result or np.array_equal(result.get("run_number", ()), every)
 
 
 def point_variables(stats: Arrays, labels: Labels, missing: str) -> dict[str, Any]:
