@@ -51,9 +51,8 @@ def unlabel_fourier(fourier: xr.Dataset, stored: ChunkFiles | None) -> Fourier:
     expected = _frequencies(attrs)
     lead = (len(expected), attrs["n_runs"], 2)
     whole = tuple(values.sizes.get(axis) for axis in AXES) == lead and {"mean", "power"} <= set(fourier)
-    if not (whole and has_its_runs(fourier)) or not np.allclose(
-        fourier["frequency"], expected, rtol=1e-12, atol=0
-    ):
+    whole = whole and has_its_runs(fourier)
+    if not whole or not np.allclose(fourier["frequency"], expected, rtol=1e-12, atol=0):
         raise RecordError(
             "The transform has lost or changed bins, runs or variables. Pass it whole, and choose "
             "frequencies with f_range=. Selecting points is fine."

@@ -30,7 +30,7 @@ def dataset(
         carried.coords["run_number"] = (
             run_dim,
             np.arange(attrs["n_runs"]),
-            _about("place among the columns"),
+            _about("order of the run"),
         )
     return xr.Dataset(variables, coords, attrs).assign_coords(carried.coords)
 
