@@ -34,7 +34,7 @@ def run(work, source, options, **how):
 def growth(work, tiny):
     """One snapshot a chunk, on two workers of 512 MB, at one and at ten times the size."""
     base = SMALL if tiny else W1
-    shapes = {"1": base, "10-long": (10 * base[0], *base[1:]), "10-wide": (*base[:3], 10 * base[3])}
+    shapes = {"1": base, "10-wide": (*base[:3], 10 * base[3]), "10-long": (10 * base[0], *base[1:])}
     print(
         "| Record | Method | Seconds per GB | Against the first | Largest process, MB | Against the first |"
     )
@@ -44,7 +44,7 @@ def growth(work, tiny):
         source = write_zarr(work / f"w{name}-1.zarr", shape, 1)
         for function, options in (("bspod", {"n_f": 100}), ("welch_spod", {"n_fft": shape[0] // 50})):
             how = {"function": function, "workers": 2, "worker_memory": "512MB"}
-            runs = [run(work, source, options, **how) for _ in range(1 if tiny else 3 if name == "1" else 2)]
+            runs = [run(work, source, options, **how) for _ in range(3 if name == "1" and not tiny else 1)]
             assert not any(figures["restarted"] for figures in runs)
             rate = np.median([figures["seconds"] for figures in runs]) / (math.prod(shape) * 4e-9)
             peak = max(figures["largest"] for figures in runs)

@@ -120,7 +120,8 @@ def _start(
         check_store(settings.store, settings.overwrite)  # another job may have finished meanwhile
     unfinished = workspace.home.read("manifest.json") is not None
     stamp = None
-    if unfinished or not layout.in_memory:
+    by_box = problem.transform is not None and inputs.source.stamps_by_box
+    if (unfinished or not layout.in_memory) and not by_box:
         stamp = str(sorted(inputs.files.place.files())) if inputs.files else inputs.source.stamp()
     digests = stamp is None and problem.transform is not None
     fingerprint = _digest(identity, stamp or (digests or uuid.uuid4().hex))

@@ -78,7 +78,7 @@ class Pipeline:
         return Outputs(stats, spectra, None if modes is None else self._deliver(modes))
 
     def same_record(self) -> bool:
-        """Whether the record holds what the finished tasks read. For records not known by their files."""
+        """Whether the record holds what the finished tasks read. For records without one stamp for all."""
         if not self.digests:
             return True
         if self.layout.slab:

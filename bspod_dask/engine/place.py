@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,6 +14,10 @@ import numpy as np
 from bspod_dask.errors import OptionError, StoreError
 
 Buffer = bytes | np.ndarray
+# Files asked for at once: one after another, small files spend most of their time waiting for the disk.
+# All threads together must stay well below the limit on open files.
+_OPEN_FILES = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else 0
+_READ_AHEAD = max(1, min(32, _OPEN_FILES // (4 * (os.cpu_count() or 1))))
 
 
 @dataclass(frozen=True)
@@ -93,16 +97,26 @@ class Place:
         except (FileNotFoundError, NotADirectoryError):
             return None
 
-    def read_using(self, name: str, room: np.ndarray) -> bytes | memoryview | None:
-        """Like `read`, but into the bytes of `room` if the file fits there. For local places only."""
+    def read_each(self, names: Sequence[str], room: np.ndarray) -> Generator[Any, None, None]:
+        """Like `read` for each name in turn, into the bytes of `room` if they fit. For local places only."""
+        for first in range(0, len(names), _READ_AHEAD):
+            with contextlib.ExitStack() as stack:
+                files = [self._requested(name, stack) for name in names[first : first + _READ_AHEAD]]
+                for file in files:
+                    done = 0
+                    while file and (got := file.readinto(room.data[done:])):
+                        done += got
+                    yield file and (room.data[:done] if done < len(room) else room.tobytes() + file.readall())
+
+    def _requested(self, name: str, stack: contextlib.ExitStack) -> Any:
+        """The open file, which the system has been asked to fetch, or None if there is none."""
         try:
-            with open(self._file(name), "rb", buffering=0) as file:
-                done = 0
-                while got := file.readinto(room.data[done:]):
-                    done += got
+            file = stack.enter_context(open(f"{self.path}/{name}", "rb", buffering=0))  # noqa: SIM115
         except (FileNotFoundError, NotADirectoryError):
             return None
-        return room.data[:done] if done < len(room) else self.read(name)
+        with contextlib.suppress(AttributeError, OSError):  # only a hint, which not every system takes
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_WILLNEED)
+        return file
 
     def read_into(self, name: str, offset: int, out: np.ndarray) -> None:
         """Fill the contiguous `out` from the file, which must be there and long enough."""

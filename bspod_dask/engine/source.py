@@ -5,7 +5,7 @@ import itertools
 import math
 import sys
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -46,12 +46,19 @@ class Field:
         reader = array if inner is None else ZarrChunks.of(inner) or inner
         return cls(reader, tuple(axes), array.chunks, stored_chunk_bytes, origin_of(array), array.name)
 
-    def own(self, box: Box, out: np.ndarray) -> tuple[Box, np.ndarray]:
-        """`box` and a view of `out`, both in the order of the array's own axes."""
-        kept = sorted((axis, i) for i, axis in enumerate(self.axes) if axis is not None)
+    @property
+    def order(self) -> list[int]:
+        """The source's axis for each of the array's own."""
+        return [i for _, i in sorted((axis, i) for i, axis in enumerate(self.axes) if axis is not None)]
+
+    def region(self, box: Box) -> Box:
+        """`box` in the order of the array's own axes."""
+        return tuple(box[i] for i in self.order)
+
+    def view(self, out: np.ndarray) -> np.ndarray:
+        """`out` in the order of the array's own axes."""
         absent = [i for i, axis in enumerate(self.axes) if axis is None]
-        view = out.transpose(*absent, *(i for _, i in kept))[(0,) * len(absent)]
-        return tuple(box[i] for _, i in kept), view
+        return out.transpose(*absent, *self.order)[(0,) * len(absent)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +114,7 @@ class Source:
                     continue
                 mine = out[(*[slice(None)] * axis, slice(number - box[axis].start, None))]
                 mine = mine[(*[slice(None)] * axis, slice(1))]
-            region, view = field.own(box, mine)
+            region, view = field.region(box), field.view(mine)
             if isinstance(field.array, da.Array):
                 sources.append(field.array[region])
                 targets.append(_Target(view))
@@ -121,6 +128,16 @@ class Source:
         if sources:
             da.store(sources, targets, lock=False, scheduler=dask.get)  # type: ignore[arg-type]
 
+    @property
+    def stamps_by_box(self) -> bool:
+        """Whether each task can stamp its own files, which spares the client a look at all of them."""
+        return all(field.origin and isinstance(field.array, ZarrChunks) for field in self.fields)
+
+    def box_stamp(self, box: Box) -> bytes:
+        """The state of the files that hold `box`, where `stamps_by_box` is true."""
+        first, stop = (0, 1) if (axis := self.field_axis) is None else (box[axis].start, box[axis].stop)
+        return repr([(f.axes, f.array.stamp(f.region(box))) for f in self.fields[first:stop]]).encode()
+
     def stamp(self) -> str | None:
         """A digest of the state of the files behind the fields, or None if they are not all known."""
         digest = hashlib.sha256()
@@ -129,12 +146,9 @@ class Source:
             if field.origin is None:
                 return None
             digest.update(field.name.encode())
-            if isinstance(field.array, ZarrChunks):
-                files: Iterable[Any] = field.array.files()
-            else:
-                paths, options = set(field.origin.paths) - seen, field.origin.storage_options
-                files = ((path, file) for path in paths for file in Place.at(path, options).files())
-                seen |= paths
+            paths, options = set(field.origin.paths) - seen, field.origin.storage_options
+            files = ((path, file) for path in paths for file in Place.at(path, options).files())
+            seen |= paths
             # A sum does not depend on the order of the listing, which need not be kept.
             total = sum(int.from_bytes(hashlib.sha256(repr(file).encode()).digest()) for file in files)
             digest.update(str(total).encode())
@@ -179,7 +193,7 @@ class Source:
                 )
                 sources.append(array.rechunk(array.chunksize))
                 targets.append(target)
-                field = replace(field, array=ZarrChunks.of(target) or target)
+                field = replace(field, array=ZarrChunks.of(target) or target, origin=None)
             fields.append(field)
         da.store(sources, targets, lock=False)  # type: ignore[arg-type]
         return replace(self, fields=tuple(fields))

@@ -45,22 +45,30 @@ class Recorded:
         return result
 
 
-def _digest(values: np.ndarray) -> Arrays:
-    return {"digest": np.frombuffer(xxhash.xxh3_128_digest(values.reshape(-1).view(np.uint8).data), np.uint8)}
+def _digest(content: bytes | memoryview) -> Arrays:
+    return {"digest": np.frombuffer(xxhash.xxh3_128_digest(content), np.uint8)}
+
+
+def _read(source: Source, box: Box, out: np.ndarray, buffers: Buffers, digest: bool) -> Arrays:
+    """Fill `out`. With `digest`, returns what tells a resumed job whether the box is still the same."""
+    # Files are stamped first, so that a change while they are being read counts as one.
+    stamp = source.box_stamp(box) if digest and source.stamps_by_box else None
+    source.read(box, out, buffers)
+    return _digest(stamp or out.reshape(-1).view(np.uint8).data) if digest else {}
 
 
 @dataclass(frozen=True)
 class Digest:
-    """Read a box of the record again, to see whether it is what an earlier attempt read."""
+    """Look at a box of the record again, to see whether it is what an earlier attempt read."""
 
     source: Source
     boxes: Grid
 
     def __call__(self, number: int, buffers: Buffers) -> Arrays:
         box = self.boxes[number]
-        values = buffers(shape_of(box), self.source.dtype)
-        self.source.read(box, values, buffers)
-        return _digest(values)
+        if self.source.stamps_by_box:
+            return _digest(self.source.box_stamp(box))
+        return _read(self.source, box, buffers(shape_of(box), self.source.dtype), buffers, True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,9 +143,9 @@ class Rechunk:
     def __call__(self, number: int, buffers: Buffers) -> Arrays:
         box = self.slabs.slabs[number]
         values = buffers(shape_of(box), self.source.dtype)
-        self.source.read(box, values, buffers)
+        digest = _read(self.source, box, values, buffers, self.digest)
         self.slabs.write(number, values, buffers)
-        return _digest(values) if self.digest else {}
+        return digest
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,14 +163,17 @@ class Fft:
         box, spec, dtype = self.tiles[number], self.spec, self.series.dtype
         points, n = box[2:], size_of(box[2:])
         to_file = isinstance(self.out, ChunkFiles)
+        digest: Arrays = {}
         if isinstance(self.series, np.ndarray):
             x = self.series[box]
         else:
             in_place = to_file and dtype == spec.real
             room = buffers((max(spec.n_runs * spec.n_t, spec.n_rows * in_place), n), dtype)
             x = room[: spec.n_runs * spec.n_t].reshape(shape_of(box))
-            self.series.read(box, x, buffers)
-        digest = _digest(x) if self.digest else {}
+            if isinstance(self.series, Slabs):
+                self.series.read(box, x, buffers)
+            else:
+                digest = _read(self.series, box, x, buffers, self.digest)
         if isinstance(self.out, np.ndarray):
             out = self.out[(slice(None), *points)].reshape(spec.n_rows, n)
             assert np.may_share_memory(out, self.out), "tiles in memory are runs of points"

@@ -5,9 +5,10 @@ snapshot a chunk costs more than the whole decomposition. Arrays with other feat
 filters, checksums, stores that are not local folders) are read through Zarr itself.
 """
 
+import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,7 +26,6 @@ from bspod_dask.kernels.transform import Allocate
 @dataclass(frozen=True)
 class ZarrChunks:
     place: Place
-    shape: Shape
     chunk: Shape
     dtype: np.dtype
     fill: Any
@@ -54,16 +54,29 @@ class ZarrChunks:
             codec = numcodecs.get_codec({"id": rest[0]["name"]}) if rest else None
         place = Place.at(array.store.root / array.path)
         fill = 0 if array.fill_value is None else array.fill_value
-        return cls(
-            place, array.shape, array.chunks, array.dtype, fill, codec, array.metadata.encode_chunk_key
-        )
+        return cls(place, array.chunks, array.dtype, fill, codec, array.metadata.encode_chunk_key)
 
-    def files(self) -> Iterator[tuple[str, int, str]]:
-        """Like `Place.files`. Asking for the chunks by name is faster than walking their nested folders."""
-        indices = itertools.product(*(range(-(-n // c)) for n, c in zip(self.shape, self.chunk, strict=True)))
-        return self.place.named_files(itertools.chain(("zarr.json", ".zarray"), map(self.key, indices)))
+    def stamp(self, box: Box) -> str:
+        """Text that changes whenever the values in `box` may have."""
+        names = ["zarr.json", ".zarray", *(name for name, _, _ in self._parts(box))]
+        return repr((self.place.path, box, *self.place.named_files(names)))
 
     def read_into(self, box: Box, out: np.ndarray, allocate: Allocate) -> None:
+        # Values that do not compress grow by a header. A larger file still reads, into memory of its own.
+        size, parts = math.prod(self.chunk) * self.dtype.itemsize, self._parts(box)
+        room, spare = allocate((size + size // 128 + 1024,), np.dtype(np.uint8)), None
+        with contextlib.closing(self.place.read_each([name for name, _, _ in parts], room)) as contents:
+            for (name, inside, target), data in zip(parts, contents, strict=True):
+                view = out[target]
+                if view.shape == self.chunk and view.flags.c_contiguous and view.dtype == self.dtype:
+                    self._decode(name, data, view)
+                else:
+                    spare = allocate(self.chunk, self.dtype) if spare is None else spare
+                    self._decode(name, data, spare)
+                    view[...] = spare[inside]
+
+    def _parts(self, box: Box) -> list[tuple[str, Box, Box]]:
+        """For each chunk that `box` meets: its file, and the common part in the chunk and in the box."""
         axes = [
             [
                 (i, slice(low - i * n, high - i * n), slice(low - s.start, high - s.start))
@@ -72,22 +85,10 @@ class ZarrChunks:
             ]
             for s, n in zip(box, self.chunk, strict=True)
         ]
-        # Values that do not compress grow by a header. A larger file still reads, into memory of its own.
-        size = math.prod(self.chunk) * self.dtype.itemsize
-        room, spare = allocate((size + size // 128 + 1024,), np.dtype(np.uint8)), None
-        for parts in itertools.product(*axes):
-            index, inside, target = zip(*parts, strict=True)
-            view = out[target]
-            if view.shape == self.chunk and view.flags.c_contiguous and view.dtype == self.dtype:
-                self._decode(index, view, room)
-            else:
-                spare = allocate(self.chunk, self.dtype) if spare is None else spare
-                self._decode(index, spare, room)
-                view[...] = spare[inside]
+        by_chunk = (zip(*parts, strict=True) for parts in itertools.product(*axes))
+        return [(self.key(index), inside, target) for index, inside, target in by_chunk]
 
-    def _decode(self, index: Shape, out: np.ndarray, room: np.ndarray) -> None:
-        name = self.key(index)
-        data = self.place.read_using(name, room)
+    def _decode(self, name: str, data: bytes | memoryview | None, out: np.ndarray) -> None:
         if data is None:
             out[...] = self.fill
             return

@@ -124,6 +124,21 @@ def test_work_on_other_data_is_never_mixed_in(stage, opened, changed, record, st
     assert (len(ran) == bd.plan(record, **OPTIONS | {"max_memory": "600kB"}, store=store).n_tasks) == changed
 
 
+@pytest.mark.parametrize("chunks", [{"time": 10}, {"y": 1}])
+@pytest.mark.parametrize("change", ["another store", "a later field", "fields swapped"])
+def test_zarr_records_are_told_apart_by_their_files(change, chunks, store, tmp_path):
+    values = xr.Dataset({"u": RECORD, "v": RECORD**2})
+    options = {"store": store, "max_memory": "1MB", "weights": None}
+    values.chunk(chunks).to_zarr(path := tmp_path / "in.zarr", consolidated=False)
+    interrupt(path, "modes", count=0, **options)
+    if change == "another store":
+        (2 * values).chunk(chunks).to_zarr(path := tmp_path / "other.zarr", consolidated=False)
+    elif change == "a later field":
+        zarr.open_array(path / "v")[-1, -1, -1] = 100
+    changed = bd.open_record(path)[["v", "u"] if change == "fields swapped" else ["u", "v"]]
+    assert_same(finish(changed, **options)[0], bd.bspod(changed.compute(), OPTIONS["n_f"]))
+
+
 @pytest.mark.parametrize("change", [{"n_f": 12}, {"weights": 2 + RECORD.x}, {"dt": 3}, {"window": "hann"}])
 def test_work_with_other_options_is_never_mixed_in(change, record, store):
     interrupt(record, "modes", store=store)
