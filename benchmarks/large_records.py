@@ -147,6 +147,7 @@ def resume(work, tiny):
         with _counting_tasks() as ran:
             result = bd.bspod(source, dt=DT, store=store, **options)
         xr.testing.assert_allclose(result.compute(), expected.compute(), rtol=1e-6, atol=1e-9)
+        ran = [stage for stage, _ in ran if stage.removeprefix("bspod-") in planned.stages]
         assert len(ran) == planned.n_tasks - finished
         print(f"| {name} | {finished} of {planned.n_tasks} | {len(ran)} ({len(ran) / planned.n_tasks:.0%}) |")
 

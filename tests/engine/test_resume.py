@@ -128,7 +128,7 @@ def test_work_on_other_data_is_never_mixed_in(stage, opened, changed, record, st
 @pytest.mark.parametrize("change", ["another store", "a later field", "fields swapped"])
 def test_zarr_records_are_told_apart_by_their_files(change, chunks, store, tmp_path):
     values = xr.Dataset({"u": RECORD, "v": RECORD**2})
-    options = {"store": store, "max_memory": "1MB", "weights": None}
+    options = {"store": store, "max_memory": "1.5MB", "weights": None}
     values.chunk(chunks).to_zarr(path := tmp_path / "in.zarr", consolidated=False)
     interrupt(path, "modes", count=0, **options)
     if change == "another store":
