@@ -200,7 +200,7 @@ def draw(summary, path):
             ax.barh(names, [summary[name][key] / unit for name in names], color=colours), fmt=form, padding=3
         )
         ax.set_xlabel(label)
-        ax.margins(x=0.15)
+        ax.margins(x=0.2)
     figure.savefig(path, dpi=100)
 
 
