@@ -1,6 +1,7 @@
 """Choose a layout that keeps every process inside its memory budget. Pure integer arithmetic."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 from bspod_dask.engine.cuts import cut_modes, cut_snapshots, cut_transform
@@ -17,7 +18,7 @@ def make_layout(problem: Problem, resources: Resources) -> Layout:
         return layout
 
     def enough(memory: int) -> bool:
-        return _search(problem, replace(resources, memory=memory, client_memory=memory)) is not None
+        return any(_fitting(problem, replace(resources, memory=memory, client_memory=memory)))
 
     low, high = 0, 1024
     while not enough(high):
@@ -29,6 +30,20 @@ def make_layout(problem: Problem, resources: Resources) -> Layout:
 
 
 def _search(problem: Problem, resources: Resources) -> Layout | None:
+    """The first layout that fits, unless its tasks are crumbs and a later one has far fewer."""
+    few = max(problem.record_bytes // MIB, 32 * resources.threads * resources.processes)
+    best, fewest = None, math.inf
+    for layout in _fitting(problem, resources):
+        tasks = sum(task_counts(problem, layout).values())
+        if 4 * tasks < fewest:
+            best, fewest = layout, tasks
+        if fewest <= few:
+            break
+    return best
+
+
+def _fitting(problem: Problem, resources: Resources) -> Iterator[Layout]:
+    """Layouts that fit, with ever fewer tasks at once, and so more room for each."""
     to_store = problem.stored and problem.bands is None
     ways = (False,) if resources.cluster or problem.staged or to_store else (True, False)
     slots = resources.threads
@@ -40,9 +55,8 @@ def _search(problem: Problem, resources: Resources) -> Layout | None:
             if layout and not (
                 in_memory and problem.transform and limit < min(16 * MIB, problem.record_bytes)
             ):
-                return layout
+                yield layout
         slots = min(slots - 1, slots * 3 // 4)
-    return None
 
 
 def _cut(problem: Problem, limit: int, workers: int, in_memory: bool) -> Layout | None:
@@ -71,7 +85,7 @@ def _cut(problem: Problem, limit: int, workers: int, in_memory: bool) -> Layout 
 def _refusal(problem: Problem, resources: Resources, least: int) -> str:
     budget = min(resources.memory, resources.client_memory)
     result = problem.fourier_bytes if problem.bands is None else problem.modes_bytes
-    if not problem.stored and _search(replace(problem, stored=True), resources):
+    if not problem.stored and any(_fitting(replace(problem, stored=True), resources)):
         what = "Fourier coefficients" if problem.bands is None else "modes"
         cause, remedy = f"the {what} ({format_size(result)})", "Pass store= (-o) to write them to disk"
     else:

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import bspod_dask as bd
 from bspod_dask.engine.grid import Grid, grow, packed_offset, size_of, whole
 from bspod_dask.engine.plan import describe
-from bspod_dask.engine.planner import make_layout, slab_grid
+from bspod_dask.engine.planner import make_layout, slab_grid, task_counts
 from bspod_dask.engine.problem import Problem, Resources
 from bspod_dask.engine.resources import cgroup_room, free_memory, local_threads
 from bspod_dask.engine.runner import Runner
@@ -91,6 +91,26 @@ def test_ten_terabytes_need_few_tasks_and_files(threads):
         plan = bd.plan(record, 100, dt=1, max_memory="4GB", store="out.zarr")
     assert plan.n_tasks < 500_000 and plan.n_scratch_files < 1_000_000 and plan.peak_memory <= 4e9
     assert plan.scratch_bytes == pytest.approx(2e13, rel=0.02)
+
+
+@pytest.mark.parametrize(("threads", "n_f"), [(2, 500), (16, 500), (128, 100)])
+def test_no_budget_grinds_a_job_to_crumbs(threads, n_f):
+    """Just above the least budget for some number of tasks at once, each task has almost no room."""
+    real, bins, shape = np.dtype("f4"), bin_range(16_000, False), (1, 16_000, 2, 54, 154)
+    problem = Problem(
+        shape[2:],
+        Transform(16_000, 1, 16_000, 16_000, None, False, real, bins),
+        Spectrum(16_000, 1.0, 1, 0, False, False, real),
+        even_bands(bins, n_f, 0),
+        Grid.regular(shape, (1, 1, *shape[2:])),
+        real,
+        math.prod(shape[2:]) * real.itemsize,
+        2,
+        stored=True,
+    )
+    for memory in map(int, np.geomspace(128e6, 800e6, 90)):
+        tasks = task_counts(problem, make_layout(problem, Resources(memory, memory, threads)))
+        assert sum(tasks.values()) < 5000, (memory, tasks)
 
 
 def test_too_little_disk_is_refused_before_the_work(tmp_path, monkeypatch):
