@@ -53,7 +53,8 @@ class Grid:
 
     def _matches(self, positions: Positions) -> bool:
         return all(
-            np.abs(positions[name] - own).max() <= self.slack[name] for name, own in self.positions.items()
+            np.array_equal(positions[name], own) or np.abs(positions[name] - own).max() <= self.slack[name]
+            for name, own in self.positions.items()
         )
 
     def _nearest(self, positions: Positions) -> np.ndarray:

@@ -65,7 +65,7 @@ def find_delimiter(line: str) -> str | None:
 def parse_rows(rows: Rows, width: int, decimal: str | None) -> list[np.ndarray]:
     """The `width` columns. Empty cells are NaN, and blank rows are passed over."""
     body = _without_comments(rows.body)
-    if b"D" in body or b"d" in body.replace(b"(ind)", b""):
+    if b"D" in body or (b"d" in body and b"d" in body.replace(b"(ind)", b"")):
         body = body.translate(_EXPONENTS)
     if rows.delimiter != ",":
         body = _with_decimal_points(body, rows, decimal)
