@@ -8,19 +8,19 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from bspod_dask.engine.chunk_files import ChunkFiles
-from bspod_dask.engine.job import plan_job, run_job
-from bspod_dask.engine.pipeline import Outputs
 from bspod_dask.engine.plan import Plan
-from bspod_dask.engine.workspace import Workspace
+from bspod_dask.engine.run.job import plan_job, run_job
+from bspod_dask.engine.run.pipeline import Outputs
 from bspod_dask.errors import RecordError
 from bspod_dask.estimators import Request, bspod_request, fourier_request, welch_request
 from bspod_dask.io.stored import open_result
-from bspod_dask.io.zarr_writer import check_storable, write_store
 from bspod_dask.kernels.gaps import Gap
 from bspod_dask.labels.fourier import label_fourier
 from bspod_dask.labels.result import label_result
 from bspod_dask.options import choice
+from bspod_dask.storage.chunk_files import ChunkFiles
+from bspod_dask.storage.workspace import Workspace
+from bspod_dask.storage.zarr_writer import check_storable, write_store
 
 Path = str | os.PathLike[str]
 Missing = Literal["raise", "interpolate", "mean", "mask"]

@@ -10,10 +10,9 @@ import numpy as np
 import xarray as xr
 
 from bspod_dask import options as check
-from bspod_dask.engine.grid import Grid
-from bspod_dask.engine.job import Settings
-from bspod_dask.engine.pipeline import Inputs
-from bspod_dask.engine.problem import Problem
+from bspod_dask.engine.plan.problem import Problem
+from bspod_dask.engine.run.job import Settings
+from bspod_dask.engine.run.pipeline import Inputs
 from bspod_dask.errors import OptionError, RecordError
 from bspod_dask.io.stored import files_behind, is_ours, open_result
 from bspod_dask.kernels import bands as banding
@@ -26,6 +25,7 @@ from bspod_dask.kernels.transform import Transform
 from bspod_dask.labels.fourier import is_fourier, unlabel_fourier
 from bspod_dask.labels.record import Labels, as_labelled, unlabel
 from bspod_dask.labels.weights import point_weights
+from bspod_dask.storage.chunking import Chunking
 
 Options = dict[str, Any]
 
@@ -242,7 +242,7 @@ def _of_fourier(dataset: xr.Dataset, settings: Settings, o: Options) -> Request:
     spectrum = Spectrum(
         n_t, float(made["dt"]), source.shape[1], first_bin, is_complex, two_sided, source.dtype
     )
-    chunks = Grid.regular(files.shape, files.chunk) if files else source.grid()
+    chunks = Chunking.regular(files.shape, files.chunk) if files else source.grid()
     reading = (files.chunk_bytes, 0) if files else source.overhead()
     problem = Problem(
         source.shape[3:], None, spectrum, None, chunks, source.dtype, *reading, fourier.labels.lazy_bytes

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from bspod_dask.engine.job import Settings
-from bspod_dask.engine.place import Place
-from bspod_dask.engine.sizes import parse_size
-from bspod_dask.engine.workspace import PARTIAL
+from bspod_dask.engine.run.job import Settings
 from bspod_dask.errors import OptionError, StoreError
+from bspod_dask.storage.locations import Location
+from bspod_dask.storage.sizes import parse_size
+from bspod_dask.storage.workspace import PARTIAL
 
 
 def choice(name: str, value: Any, allowed: tuple[Any, ...]) -> Any:
@@ -60,7 +60,7 @@ def check_f_range(f_range: Any) -> tuple[float, float] | None:
 
 def settings(options: Mapping[str, Any]) -> Settings:
     store, scratch = (
-        None if options[name] is None else Place.at(options[name], options["storage_options"])
+        None if options[name] is None else Location.at(options[name], options["storage_options"])
         for name in ("store", "scratch")
     )
     if store and scratch and (store.holds(scratch) or store.sibling(PARTIAL).holds(scratch)):
@@ -75,7 +75,7 @@ def settings(options: Mapping[str, Any]) -> Settings:
 def protect_input(settings: Settings, paths: Iterable[str]) -> None:
     """Refuse a store that would replace the input, and any writing inside an input store."""
     for path in set(paths) if settings.store or settings.scratch else ():
-        given = Place.at(path)
+        given = Location.at(path)
         if (store := settings.store) and (store.holds(given) or store.sibling(PARTIAL).holds(given)):
             raise StoreError(f"The store {store} is or contains the input {given}. Choose another store.")
         for place in (settings.store, settings.scratch):

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import bspod_dask as bd
-from bspod_dask.engine.chunk_files import ChunkFiles
+from bspod_dask.storage.chunk_files import ChunkFiles
 from tests import oracle
 from tests.checks import assert_matches_oracle, assert_same
 

@@ -31,7 +31,7 @@ def cluster_from_flags(args: argparse.Namespace) -> Iterator[None]:
     from distributed import Client, LocalCluster
 
     from bspod_dask.engine.resources import free_memory
-    from bspod_dask.engine.sizes import parse_size
+    from bspod_dask.storage.sizes import parse_size
 
     with contextlib.ExitStack() as stack:
         if args.workers is not None:

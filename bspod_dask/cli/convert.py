@@ -26,11 +26,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Convert, and say what was written."""
     import bspod_dask as bd
-    from bspod_dask.engine.place import Place
     from bspod_dask.io.stored import is_ours
+    from bspod_dask.storage.locations import Location
 
     storage = storage_options_from_flags(args)
-    output = Place.at(args.output)
+    output = Location.at(args.output)
     if len(args.input) == 1 and is_ours(args.input[0], storage):
         bd.export(
             bd.open_result(args.input[0], storage_options=storage), args.output, overwrite=args.overwrite

@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
     """Draw one figure, and say where it is."""
     from matplotlib.figure import Figure
 
-    from bspod_dask.io.export_files import staged
+    from bspod_dask.io.export.files import staged
     from bspod_dask.options import whole_number
     from bspod_dask.plotting.animation import animate_mode
     from bspod_dask.plotting.frequency_weights import plot_weights

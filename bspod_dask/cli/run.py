@@ -73,9 +73,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import bspod_dask as bd
     from bspod_dask.cli.summary import describe
-    from bspod_dask.engine.workspace import check_store
     from bspod_dask.io.stored import is_ours
     from bspod_dask.options import protect_input, settings
+    from bspod_dask.storage.workspace import check_store
 
     if args.store is None and not args.dry_run:
         raise OptionError("No place for the result was given. Add -o OUT.zarr.")

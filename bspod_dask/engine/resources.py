@@ -12,7 +12,7 @@ import dask
 import psutil
 from dask.system import cpu_count
 
-from bspod_dask.engine.problem import Resources
+from bspod_dask.engine.plan.problem import Resources
 from bspod_dask.errors import ResourceError
 
 # Of free memory, leave some to the page cache and to other programs.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bspod_dask.engine.provenance import declare_origin
+from bspod_dask.engine.source.origin import declare_origin
 from bspod_dask.errors import RecordError
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import is_url, shown

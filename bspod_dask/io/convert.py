@@ -15,23 +15,23 @@ import xarray as xr
 import zarr
 from zarr.storage import MemoryStore
 
-from bspod_dask.engine.chunk_files import ChunkFiles
-from bspod_dask.engine.grid import Grid, Shape, grow, relative, shape_of
-from bspod_dask.engine.job import Settings
-from bspod_dask.engine.place import Place
-from bspod_dask.engine.provenance import origin_of
+from bspod_dask.engine.buffers import Buffers
 from bspod_dask.engine.resources import active_client, find_resources
-from bspod_dask.engine.runner import Runner
-from bspod_dask.engine.sizes import format_size, parse_size
-from bspod_dask.engine.slots import Buffers
-from bspod_dask.engine.source import Source
-from bspod_dask.engine.workspace import ROOT, root_attributes
+from bspod_dask.engine.run.job import Settings
+from bspod_dask.engine.run.runner import Runner
+from bspod_dask.engine.source.origin import origin_of
+from bspod_dask.engine.source.record import Source
 from bspod_dask.errors import OptionError, RecordError, ResourceError, StoreError
 from bspod_dask.io.arrays.layout import FIELDS_ATTR
 from bspod_dask.io.open import open_record
 from bspod_dask.labels.record import as_field
 from bspod_dask.labels.time_axis import find_time_dim, parse_step
 from bspod_dask.options import flag, protect_input
+from bspod_dask.storage.chunk_files import ChunkFiles
+from bspod_dask.storage.chunking import Chunking, Shape, grow, relative, shape_of
+from bspod_dask.storage.locations import Location
+from bspod_dask.storage.sizes import format_size, parse_size
+from bspod_dask.storage.workspace import ROOT, root_attributes
 
 # A task holds this much of all fields, and writes it in chunks that are long in time and narrow in
 # space, so that a decomposition reads whole time series without a rechunk.
@@ -84,7 +84,7 @@ def convert(
     ...     dict(convert(record, f"{folder}/record.zarr", dt=0.01)["u"].sizes)
     {'time': 100, 'x': 3}
     """
-    place = Place.at(store, storage_options)
+    place = Location.at(store, storage_options)
     memory = None if max_memory is None else parse_size(max_memory)
     if isinstance(record, xr.Dataset | xr.DataArray):
         record = _as_record(record, **options)
@@ -131,7 +131,7 @@ class _Copy:
     """Task `number` reads one box of every field and writes the chunks in it."""
 
     source: Source
-    boxes: Grid
+    boxes: Chunking
     targets: list[ChunkFiles]
 
     def __call__(self, number: int, buffers: Buffers) -> None:
@@ -174,7 +174,7 @@ def _inputs(record: xr.Dataset) -> Iterable[str]:
         yield from origin.paths[:1] if field.chunks and (origin := origin_of(field.data)) else ()
 
 
-def _check_store(place: Place, overwrite: bool) -> None:
+def _check_store(place: Location, overwrite: bool) -> None:
     is_file = os.path.isfile(place.path)
     names = place.names()
     if not is_file and (not names or (_UNFINISHED in names and ROOT not in names)):
@@ -195,7 +195,7 @@ def _check_store(place: Place, overwrite: bool) -> None:
         )
 
 
-def _clear(place: Place) -> None:
+def _clear(place: Location) -> None:
     """Remove a store so that, if this is interrupted, the rest passes for nothing but our own leavings."""
     if place.names():
         place.write(_UNFINISHED, [b""])
@@ -203,7 +203,7 @@ def _clear(place: Place) -> None:
     place.remove()
 
 
-def _plan(record: xr.Dataset, work: Place, memory: int | None, progress: bool) -> tuple[_Copy, Runner]:
+def _plan(record: xr.Dataset, work: Location, memory: int | None, progress: bool) -> tuple[_Copy, Runner]:
     fields = list(record.data_vars.values())
     if not fields or 0 in fields[0].shape:
         raise RecordError("The record is empty. Check the selection that made it.")
@@ -241,7 +241,7 @@ def _plan(record: xr.Dataset, work: Place, memory: int | None, progress: bool) -
     box = grow(unit, shape, max(1, most // cell))
     chunk = _chunk(box, shape, _CHUNK_BYTES // dtype.itemsize)
     targets = [ChunkFiles(work / str(f.name), shape, chunk, f.dtype.newbyteorder("=")) for f in fields]
-    return _Copy(source, Grid.regular(shape, box), targets), Runner(
+    return _Copy(source, Chunking.regular(shape, box), targets), Runner(
         client, slots, resources.threads, progress
     )
 

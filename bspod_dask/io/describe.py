@@ -6,11 +6,11 @@ import dask
 import numpy as np
 import xarray as xr
 
-from bspod_dask.engine.sizes import format_size
 from bspod_dask.errors import RecordError
 from bspod_dask.io.names import listing
 from bspod_dask.kernels.bands import default_n_f
 from bspod_dask.labels.time_axis import time_axis
+from bspod_dask.storage.sizes import format_size
 
 # Missing values are counted in about this much of a larger record.
 _SAMPLE_BYTES = 64 * 2**20

@@ -11,13 +11,13 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from bspod_dask.engine.chunk_files import ChunkFiles
-from bspod_dask.engine.grid import relative, shape_of
-from bspod_dask.engine.place import Place
-from bspod_dask.engine.workspace import PARTIAL, ROOT, is_our_store, root_attributes
 from bspod_dask.errors import StoreError
-from bspod_dask.io.zarr_writer import CODECS, KEY_ENCODING
 from bspod_dask.labels.record import OUR_DATA
+from bspod_dask.storage.chunk_files import ChunkFiles
+from bspod_dask.storage.chunking import relative, shape_of
+from bspod_dask.storage.locations import Location
+from bspod_dask.storage.workspace import PARTIAL, ROOT, is_our_store, root_attributes
+from bspod_dask.storage.zarr_writer import CODECS, KEY_ENCODING
 from bspod_dask.version import FORMAT_VERSION
 
 # Variables up to this size are read on opening. Modes and Fourier coefficients never are.
@@ -31,7 +31,7 @@ def is_ours(path: Any, storage_options: Mapping[str, Any] | None = None) -> bool
     """Whether `path` is a stored result or transform, or where an unfinished job is building one."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         return False
-    place = Place.at(path, storage_options)
+    place = Location.at(path, storage_options)
     return is_our_store(place) or _unfinished(place) is not None
 
 
@@ -60,7 +60,7 @@ def open_result(
     ...     bd.open_result(f"{folder}/a.zarr").modes.shape
     (10, 3, 4)
     """
-    place = Place.at(path, storage_options)
+    place = Location.at(path, storage_options)
     _check_root(place)
     members = (json.loads(place.read(ROOT) or b"{}").get("consolidated_metadata") or {}).get("metadata", {})
     raw = {name: array for name, array in members.items() if _is_raw(array)}
@@ -84,7 +84,7 @@ def files_behind(array: Any) -> ChunkFiles | None:
     return _OPENED.get(getattr(array, "name", ""))
 
 
-def _unfinished(place: Place) -> Place | None:
+def _unfinished(place: Location) -> Location | None:
     """The folder of the unfinished job that `place` is, or is waiting for."""
     for folder in (place, place.sibling(PARTIAL)):
         if folder.path.endswith(PARTIAL) and folder.read("manifest.json") is not None:
@@ -92,7 +92,7 @@ def _unfinished(place: Place) -> Place | None:
     return None
 
 
-def _check_root(place: Place) -> None:
+def _check_root(place: Location) -> None:
     if is_our_store(place):
         version = root_attributes(place)["format_version"]
         if not isinstance(version, int) or version > FORMAT_VERSION:
@@ -118,7 +118,7 @@ def _is_raw(array: dict[str, Any]) -> bool:
     return array.get("chunk_key_encoding") == KEY_ENCODING and array.get("codecs") == CODECS
 
 
-def _open_raw(place: Place, name: str, array: dict[str, Any]) -> xr.Variable:
+def _open_raw(place: Location, name: str, array: dict[str, Any]) -> xr.Variable:
     chunk = tuple(array["chunk_grid"]["configuration"]["chunk_shape"])
     files = ChunkFiles(place / name, tuple(array["shape"]), chunk, np.dtype(array["data_type"]))
     if not all(intact := files.intact()):

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bspod_dask.engine.chunk_files import ChunkFiles
-from bspod_dask.engine.notes import Arrays
-from bspod_dask.engine.source import Source
+from bspod_dask.engine.source.record import Source
 from bspod_dask.errors import RecordError
 from bspod_dask.kernels.bands import bin_range
 from bspod_dask.labels.record import Labels, as_field
 from bspod_dask.labels.result import dataset, has_its_runs, point_variables
+from bspod_dask.storage.array_files import Arrays
+from bspod_dask.storage.chunk_files import ChunkFiles
 
 AXES = ("frequency", "column", "part")
 

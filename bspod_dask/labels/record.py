@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from bspod_dask.engine.source import Field, Source
+from bspod_dask.engine.source.record import Field, Source
 from bspod_dask.errors import OptionError, RecordError
 from bspod_dask.labels.time_axis import TimeAxis, find_time_dim, time_axis, time_coordinate
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bspod_dask.engine.notes import Arrays
-from bspod_dask.engine.spectra import Spectra
+from bspod_dask.engine.stages.spectra import Spectra
 from bspod_dask.kernels.attribution import attribute
 from bspod_dask.kernels.snapshot import Spectrum
 from bspod_dask.labels.record import Labels
+from bspod_dask.storage.array_files import Arrays
 from bspod_dask.version import FORMAT_VERSION, __version__
 
 

@@ -12,7 +12,7 @@ from matplotlib.tri import Triangulation
 from scipy.spatial import KDTree
 
 from bspod_dask.errors import OptionError
-from bspod_dask.io.export_positions import role
+from bspod_dask.io.mesh.positions import role
 from bspod_dask.options import choice
 from bspod_dask.plotting.canvas import PLAIN, axes_or_new, axis_label, units_of
 from bspod_dask.plotting.section import Section, section

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from bspod_dask.analysis.selection import at, band_edges, choose_modes, mode_shapes, require
 from bspod_dask.errors import OptionError
-from bspod_dask.io.export_positions import axis_along, extent, is_real, radians, role, varying_positions
+from bspod_dask.io.mesh.positions import axis_along, extent, is_real, radians, role, varying_positions
 from bspod_dask.io.names import listing
 from bspod_dask.options import check_f_range, whole_number
 from bspod_dask.plotting.canvas import quantity

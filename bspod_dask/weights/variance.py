@@ -9,11 +9,11 @@ import dask
 import numpy as np
 import xarray as xr
 
-from bspod_dask.engine.grid import grow
-from bspod_dask.engine.sizes import parse_size
 from bspod_dask.errors import OptionError, RecordError
 from bspod_dask.labels.fourier import is_fourier
 from bspod_dask.labels.time_axis import find_time_dim
+from bspod_dask.storage.chunking import grow
+from bspod_dask.storage.sizes import parse_size
 
 Record = xr.DataArray | xr.Dataset
 # Per point: the number of valid values, their mean, and the sum of their squared deviations.

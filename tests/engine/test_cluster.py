@@ -61,10 +61,10 @@ def test_a_killed_worker_costs_nothing(client, stage, tmp_path):
 
 def test_workers_that_cannot_see_the_scratch_are_found_at_once(client, tmp_path):
     def hide(folder):  # as on a node whose disk is its own
-        from bspod_dask.engine.place import Place
+        from bspod_dask.storage.locations import Location
 
-        read = Place.read
-        Place.read = lambda self, name: None if self.path.startswith(folder) else read(self, name)
+        read = Location.read
+        Location.read = lambda self, name: None if self.path.startswith(folder) else read(self, name)
 
     client.wait_for_workers(2)
     client.run(hide, str(tmp_path), workers=list(client.nthreads())[:1])

@@ -11,16 +11,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bspod_dask as bd
-from bspod_dask.engine.grid import Grid, grow, packed_offset, size_of, whole
 from bspod_dask.engine.plan import describe
-from bspod_dask.engine.planner import make_layout, slab_grid, task_counts
-from bspod_dask.engine.problem import Problem, Resources
+from bspod_dask.engine.plan.planner import make_layout, slab_grid, task_counts
+from bspod_dask.engine.plan.problem import Problem, Resources
 from bspod_dask.engine.resources import cgroup_room, free_memory, local_threads
-from bspod_dask.engine.runner import Runner
-from bspod_dask.engine.sizes import parse_size
+from bspod_dask.engine.run.runner import Runner
 from bspod_dask.kernels.bands import bin_range, even_bands
 from bspod_dask.kernels.snapshot import Spectrum
 from bspod_dask.kernels.transform import Transform
+from bspod_dask.storage.chunking import Chunking, grow, packed_offset, size_of, whole
+from bspod_dask.storage.sizes import parse_size
 
 
 @st.composite
@@ -36,7 +36,7 @@ def problems(draw):
         even_bands(
             bins, draw(st.integers(1 + len(bins) // 500, len(bins))), draw(st.sampled_from([0, 0.75]))
         ),
-        Grid.regular((1, n_t, *points), chunk),
+        Chunking.regular((1, n_t, *points), chunk),
         real,
         math.prod(chunk) * real.itemsize,
         draw(st.sampled_from([2, 6])),
@@ -75,7 +75,7 @@ def test_boxes_cover_an_array_once_and_pack_end_to_end(axes, most):
     shape, unit = zip(*axes, strict=True)
     box = grow(unit, shape, most)
     assert math.prod(box) <= max(most, math.prod(map(min, unit, shape)))
-    grid, seen, offset = Grid.regular(shape, box), np.zeros(shape, int), 0
+    grid, seen, offset = Chunking.regular(shape, box), np.zeros(shape, int), 0
     for number, piece in enumerate(grid):
         assert grid[number] == piece and grid.number(piece) == number
         assert packed_offset(piece, whole(shape)) == offset
@@ -102,7 +102,7 @@ def test_no_budget_grinds_a_job_to_crumbs(threads, n_f):
         Transform(16_000, 1, 16_000, 16_000, None, False, real, bins),
         Spectrum(16_000, 1.0, 1, 0, False, False, real),
         even_bands(bins, n_f, 0),
-        Grid.regular(shape, (1, 1, *shape[2:])),
+        Chunking.regular(shape, (1, 1, *shape[2:])),
         real,
         math.prod(shape[2:]) * real.itemsize,
         2,

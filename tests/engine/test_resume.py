@@ -18,7 +18,7 @@ import zarr
 import bspod_dask as bd
 from bspod_dask.cli.main import main
 from bspod_dask.engine import stages
-from bspod_dask.engine.place import Place
+from bspod_dask.storage.locations import Location
 from tests.checks import assert_same, labelled, stored
 from tests.engine import faults
 
@@ -214,7 +214,7 @@ def test_a_second_job_on_the_store_is_turned_away(record, store, expected, monke
 
 def test_a_claim_from_another_machine_expires(store):
     claim = {"machine": ["elsewhere", ""], "pid": 1, "born": 0, "token": "", "released": False}
-    home = Place.at(f"{store}.partial")
+    home = Location.at(f"{store}.partial")
     home.write("lock-1", [json.dumps(claim | {"renewed": time.time()}).encode()])
     with pytest.raises(bd.StoreError, match="on elsewhere"):
         bd.bspod(RECORD, 10, store=store)

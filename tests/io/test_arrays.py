@@ -11,8 +11,8 @@ import xarray as xr
 import zarr
 
 import bspod_dask as bd
-from bspod_dask.engine.source import Field
-from bspod_dask.engine.zarr_chunks import ZarrChunks
+from bspod_dask.engine.source.record import Field
+from bspod_dask.engine.source.zarr_chunks import ZarrChunks
 from bspod_dask.io.arrays.sources import InMemory, Joined, grown_chunks
 from tests.io import waves
 from tests.io.waves import XX, YY, U, V, X, Y

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import bspod_dask as bd
-from bspod_dask.engine.provenance import origin_of
+from bspod_dask.engine.source.origin import origin_of
 from tests.io import waves
 
 

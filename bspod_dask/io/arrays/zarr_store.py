@@ -7,10 +7,10 @@ from typing import Any
 import xarray as xr
 import zarr
 
-from bspod_dask.engine.place import Place
 from bspod_dask.errors import RecordError
 from bspod_dask.io.arrays.catalogue import Catalogue, cf_entry, plain_attrs
 from bspod_dask.io.paths import is_url, shown
+from bspod_dask.storage.locations import Location
 
 _MOST_CHUNKS = 10**8
 
@@ -19,7 +19,7 @@ def catalogue(path: str, storage_options: Mapping[str, Any] | None) -> Catalogue
     """The arrays at the root of the store."""
     remote = is_url(path)
     try:
-        root = zarr.open(store=Place.at(path, storage_options).zarr_store(read_only=True), mode="r")
+        root = zarr.open(store=Location.at(path, storage_options).zarr_store(read_only=True), mode="r")
     except FileNotFoundError:
         raise RecordError(
             f"There is no Zarr store at {shown(path)}. Check the address. Other formats are read from "

@@ -14,8 +14,8 @@ import uuid
 
 import psutil
 
-from bspod_dask.engine.place import Place
 from bspod_dask.errors import StoreError
+from bspod_dask.storage.locations import Location
 
 RENEW_SECONDS = 10.0
 # An owner on another machine is taken for dead after this long without a renewal.
@@ -26,8 +26,8 @@ class InUse(StoreError):
     """Another job holds the folder."""
 
 
-class Lease:
-    def __init__(self, place: Place) -> None:
+class Claim:
+    def __init__(self, place: Location) -> None:
         self.place, self.token = place, uuid.uuid4().hex
         self.stopped = threading.Event()
         newest = self._newest()

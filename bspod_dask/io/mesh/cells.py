@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from bspod_dask.errors import OptionError
-from bspod_dask.io.export_positions import axis_along, positions, radians, varying_positions
+from bspod_dask.io.mesh.positions import axis_along, positions, radians, varying_positions
 from bspod_dask.io.names import POSITIONS, listing
 from bspod_dask.io.snapshots.vtk import collection
 

@@ -9,13 +9,9 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from bspod_dask.engine.chunk_files import ChunkFiles
-from bspod_dask.engine.coefficients import Coefficients
-from bspod_dask.engine.grid import Box, Grid, packed_offset, relative, shape_of, size_of, whole
-from bspod_dask.engine.notes import Arrays, Notes
-from bspod_dask.engine.place import Place
-from bspod_dask.engine.slots import Buffers
-from bspod_dask.engine.source import BATCH, Source
+from bspod_dask.engine.buffers import Buffers
+from bspod_dask.engine.source.record import BATCH, Source
+from bspod_dask.engine.stages.coefficients import Coefficients
 from bspod_dask.kernels.adaptive import split_block
 from bspod_dask.kernels.bands import Bands
 from bspod_dask.kernels.gaps import Gap
@@ -29,6 +25,10 @@ from bspod_dask.kernels.snapshot import (
     snapshot_matrix,
 )
 from bspod_dask.kernels.transform import Transform, transform_tile
+from bspod_dask.storage.array_files import ArrayFiles, Arrays
+from bspod_dask.storage.chunk_files import ChunkFiles
+from bspod_dask.storage.chunking import Box, Chunking, packed_offset, relative, shape_of, size_of, whole
+from bspod_dask.storage.locations import Location
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Recorded:
     """A task that leaves a note when it has finished, so that a resumed job can skip it."""
 
     task: Callable[[int, Buffers], Arrays]
-    notes: Notes
+    notes: ArrayFiles
     stage: str
 
     def __call__(self, number: int, buffers: Buffers) -> Arrays:
@@ -62,7 +62,7 @@ class Digest:
     """Look at a box of the record again, to see whether it is what an earlier attempt read."""
 
     source: Source
-    boxes: Grid
+    boxes: Chunking
 
     def __call__(self, number: int, buffers: Buffers) -> Arrays:
         box = self.boxes[number]
@@ -76,7 +76,7 @@ class Read:
     """Read a slab of a record that fits in memory straight to its place."""
 
     source: Source
-    slabs: Grid
+    slabs: Chunking
     record: np.ndarray
 
     def __call__(self, number: int, buffers: Buffers) -> Arrays:
@@ -88,9 +88,9 @@ class Read:
 class Slabs:
     """The rechunk. Each slab of the record becomes one file, which holds its piece of each tile in turn."""
 
-    place: Place
-    slabs: Grid  # over (run, time, *points)
-    tiles: Grid  # likewise, with all runs and times in each
+    place: Location
+    slabs: Chunking  # over (run, time, *points)
+    tiles: Chunking  # likewise, with all runs and times in each
     dtype: np.dtype
 
     def write(self, number: int, values: np.ndarray, buffers: Buffers) -> None:
@@ -154,7 +154,7 @@ class Fft:
 
     series: np.ndarray | Slabs | Source
     out: np.ndarray | ChunkFiles
-    tiles: Grid  # over (run, time, *points)
+    tiles: Chunking  # over (run, time, *points)
     spec: Transform
     width: int
     digest: bool
@@ -199,8 +199,8 @@ class Groups:
     spectrum: Spectrum
     bands: Bands
     size: int
-    points: Grid
-    notes: Notes
+    points: Chunking
+    notes: ArrayFiles
 
     def __len__(self) -> int:
         return -(-len(self.bands) // self.size)
@@ -224,7 +224,7 @@ class Products:
 
     groups: Groups
     weight: float | None  # None if it varies, in which case each group of points has a note
-    partials: Place | dict[int, np.ndarray]  # each task's matrices, end to end
+    partials: Location | dict[int, np.ndarray]  # each task's matrices, end to end
 
     def root_weights(self, part: int) -> tuple[np.ndarray | None, float]:
         """Square roots of the weights, scaled to suit single precision, and the factor taken out."""

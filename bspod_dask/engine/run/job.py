@@ -13,16 +13,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from bspod_dask.engine.pipeline import Inputs, Outputs, Pipeline
-from bspod_dask.engine.place import Place
 from bspod_dask.engine.plan import Plan, describe
-from bspod_dask.engine.planner import make_layout
-from bspod_dask.engine.problem import Layout, Problem, Resources, task_room
+from bspod_dask.engine.plan.planner import make_layout
+from bspod_dask.engine.plan.problem import Layout, Problem, Resources, task_room
 from bspod_dask.engine.resources import active_client, find_resources
-from bspod_dask.engine.runner import Runner
-from bspod_dask.engine.sizes import format_size
-from bspod_dask.engine.workspace import PARTIAL, Workspace, check_store, scratch_parent
+from bspod_dask.engine.run.pipeline import Inputs, Outputs, Pipeline
+from bspod_dask.engine.run.runner import Runner
 from bspod_dask.errors import OptionError, RecordError, ResourceError, StoreError
+from bspod_dask.storage.locations import Location
+from bspod_dask.storage.sizes import format_size
+from bspod_dask.storage.workspace import PARTIAL, Workspace, check_store, scratch_parent
 from bspod_dask.version import __version__
 
 T = TypeVar("T")
@@ -32,9 +32,9 @@ T = TypeVar("T")
 class Settings:
     """Where and within what a job runs. None of this changes its numbers."""
 
-    store: Place | None = None
+    store: Location | None = None
     overwrite: bool = False
-    scratch: Place | None = None
+    scratch: Location | None = None
     max_memory: int | None = None
     progress: bool | None = None
 
@@ -192,7 +192,7 @@ def _check_workers_see(
     for folder in folders:
         folder.write(f"probe-{token}", [b""])
     origins = [] if problem.client_reads else [f.origin for f in inputs.source.fields if f.origin]
-    records = [Place.at(origin.paths[0], origin.storage_options) for origin in origins]
+    records = [Location.at(origin.paths[0], origin.storage_options) for origin in origins]
     records += [inputs.files.place] if inputs.files else []
     check = functools.partial(_look, folders, f"probe-{token}", records)
     for outcome in client.run(_look_quietly, check, on_error="ignore").values():
@@ -201,7 +201,7 @@ def _check_workers_see(
     return check
 
 
-def _look(folders: list[Place], probe: str, records: list[Place]) -> None:
+def _look(folders: list[Location], probe: str, records: list[Location]) -> None:
     unseen = [folder for folder in folders if folder.read(probe) is None]
     if unseen := unseen + [record for record in records if not record.exists()]:
         raise StoreError(

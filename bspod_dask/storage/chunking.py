@@ -12,16 +12,16 @@ Box = tuple[slice, ...]
 
 
 @dataclass(frozen=True)
-class Grid:
+class Chunking:
     """Boxes between `edges` along each axis, numbered in C order."""
 
     edges: tuple[Sequence[int], ...]
 
     @classmethod
-    def regular(cls, shape: Shape, box: Shape) -> "Grid":
+    def regular(cls, shape: Shape, box: Shape) -> "Chunking":
         return cls(tuple((*range(0, n, size), n) for n, size in zip(shape, box, strict=True)))
 
-    def merged(self, most: Shape) -> "Grid":
+    def merged(self, most: Shape) -> "Chunking":
         """Join neighbouring boxes, up to a length of `most` along each axis."""
         joined = []
         for edges, length in zip(self.edges, most, strict=True):
@@ -30,11 +30,11 @@ class Grid:
                 at = max(at + 1, bisect_right(edges, edges[at] + length) - 1)
                 kept.append(edges[at])
             joined.append(tuple(kept))
-        return Grid(tuple(joined))
+        return Chunking(tuple(joined))
 
-    def within(self, box: Box) -> "Grid":
+    def within(self, box: Box) -> "Chunking":
         """The grid cut down to `box`."""
-        return Grid(
+        return Chunking(
             tuple(
                 (s.start, *edges[bisect_right(edges, s.start) : bisect_left(edges, s.stop)], s.stop)
                 for edges, s in zip(self.edges, box, strict=True)

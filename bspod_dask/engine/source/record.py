@@ -15,11 +15,11 @@ import dask.array as da
 import numpy as np
 import zarr
 
-from bspod_dask.engine.grid import Box, Grid, Shape, grow, relative, shape_of
-from bspod_dask.engine.place import Place
-from bspod_dask.engine.provenance import Origin, origin_of
-from bspod_dask.engine.slots import Buffers
-from bspod_dask.engine.zarr_chunks import ZarrChunks
+from bspod_dask.engine.buffers import Buffers
+from bspod_dask.engine.source.origin import Origin, origin_of
+from bspod_dask.engine.source.zarr_chunks import ZarrChunks
+from bspod_dask.storage.chunking import Box, Chunking, Shape, grow, relative, shape_of
+from bspod_dask.storage.locations import Location
 
 # Small chunks are asked for this many bytes at a time.
 BATCH = 4 * 2**20
@@ -78,7 +78,7 @@ class Source:
     def graphs(self) -> list[da.Array]:
         return [field.array for field in self.fields if isinstance(field.array, da.Array)]
 
-    def grid(self) -> Grid:
+    def grid(self) -> Chunking:
         """The boxes that are read at no extra cost. Where fields differ, the coarsest decides."""
         edges: list[Sequence[int]] = []
         for i, n in enumerate(self.shape):
@@ -89,7 +89,7 @@ class Source:
             else:
                 # Fields of one graph may share work, such as parsing a file, so they are read together.
                 edges.append((0, n) if i == self.field_axis and self.graphs else range(n + 1))
-        return Grid(tuple(edges))
+        return Chunking(tuple(edges))
 
     def overhead(self) -> tuple[int, int]:
         """Bytes in the largest chunk that reading decodes, and how many copies of it can be alive."""
@@ -147,7 +147,7 @@ class Source:
                 return None
             digest.update(field.name.encode())
             paths, options = set(field.origin.paths) - seen, field.origin.storage_options
-            files = ((path, file) for path in paths for file in Place.at(path, options).files())
+            files = ((path, file) for path in paths for file in Location.at(path, options).files())
             seen |= paths
             # A sum does not depend on the order of the listing, which need not be kept.
             total = sum(int.from_bytes(hashlib.sha256(repr(file).encode()).digest()) for file in files)
@@ -178,7 +178,7 @@ class Source:
                 return True
         return False
 
-    def staged(self, place: Place) -> "Source":
+    def staged(self, place: Location) -> "Source":
         """The same source, after Dask has computed its graphs once into Zarr arrays in `place`."""
         fields, sources, targets = [], [], []
         for number, field in enumerate(self.fields):
@@ -241,6 +241,6 @@ def _wrapped(array: da.Array) -> Any:
 
 def _read_in_batches(field: Field, region: Box, out: np.ndarray) -> None:
     assert field.chunks is not None
-    chunks = Grid(tuple(np.cumsum((0, *sizes)).tolist() for sizes in field.chunks)).within(region)
+    chunks = Chunking(tuple(np.cumsum((0, *sizes)).tolist() for sizes in field.chunks)).within(region)
     for batch in chunks.merged(grow(chunks.largest, shape_of(region), BATCH // field.array.dtype.itemsize)):
         out[relative(batch, region)] = _plain(field.array[batch])

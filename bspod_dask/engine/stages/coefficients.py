@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bspod_dask.engine.chunk_files import ChunkFiles
-from bspod_dask.engine.grid import Box, Grid, shape_of, size_of
-from bspod_dask.engine.slots import Buffers
-from bspod_dask.engine.source import Source
+from bspod_dask.engine.buffers import Buffers
+from bspod_dask.engine.source.record import Source
+from bspod_dask.storage.chunk_files import ChunkFiles
+from bspod_dask.storage.chunking import Box, Chunking, shape_of, size_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,7 @@ class Coefficients:
     """`home` is (row, *points) in memory, or (bin, column, part, *points) in files or any other source."""
 
     home: np.ndarray | ChunkFiles | Source
-    tiles: Grid
+    tiles: Chunking
     rows_per_bin: int
     real: np.dtype
     panel_tiles: int

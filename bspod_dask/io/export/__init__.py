@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from bspod_dask.errors import OptionError
-from bspod_dask.io.export_files import pieces, staged
-from bspod_dask.io.export_mat import write_mat
-from bspod_dask.io.export_vtk import VTK_SUFFIXES, write_vtk
+from bspod_dask.io.export.files import pieces, staged
+from bspod_dask.io.export.mat import write_mat
+from bspod_dask.io.export.vtk import VTK_SUFFIXES, write_vtk
 from bspod_dask.options import choice, flag
 
 _SUFFIXES = (".nc", ".mat", *VTK_SUFFIXES)

@@ -17,15 +17,15 @@ import numpy as np
 import zarr
 from zarr.storage import LocalStore
 
-from bspod_dask.engine.grid import Box, Shape
-from bspod_dask.engine.place import Place
 from bspod_dask.errors import RecordError
 from bspod_dask.kernels.transform import Allocate
+from bspod_dask.storage.chunking import Box, Shape
+from bspod_dask.storage.locations import Location
 
 
 @dataclass(frozen=True)
 class ZarrChunks:
-    place: Place
+    place: Location
     chunk: Shape
     dtype: np.dtype
     fill: Any
@@ -52,7 +52,7 @@ class ZarrChunks:
             if rest and rest[0]["name"] not in _CODECS:
                 return None
             codec = numcodecs.get_codec({"id": rest[0]["name"]}) if rest else None
-        place = Place.at(array.store.root / array.path)
+        place = Location.at(array.store.root / array.path)
         fill = 0 if array.fill_value is None else array.fill_value
         return cls(place, array.chunks, array.dtype, fill, codec, array.metadata.encode_chunk_key)
 

@@ -6,17 +6,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bspod_dask.engine.place import Place
 from bspod_dask.errors import StoreError
+from bspod_dask.storage.locations import Location
 
 Arrays = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Notes:
+class ArrayFiles:
     """Kept as checksummed .npz files in `place`, or in memory if there is none."""
 
-    place: Place | None
+    place: Location | None
     held: dict[str, Arrays] = field(default_factory=dict)
 
     def put(self, name: str, arrays: Arrays) -> None:

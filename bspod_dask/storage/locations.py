@@ -21,7 +21,7 @@ _READ_AHEAD = max(1, min(32, _OPEN_FILES // (4 * (os.cpu_count() or 1))))
 
 
 @dataclass(frozen=True)
-class Place:
+class Location:
     """A folder. Files are named relative to it, with forward slashes."""
 
     path: str
@@ -31,26 +31,26 @@ class Place:
         return re.sub(r"://[^/]*@", "://", self.path).split("?")[0] if self.remote else self.path
 
     @staticmethod
-    def at(path: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> "Place":
+    def at(path: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> "Location":
         """The place that a user's path or fsspec URL means, from any working directory."""
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise OptionError(f"{path!r} is not a path. Give a folder or a URL as text or a pathlib.Path.")
         text = re.sub(r"^(file|local)://", "", os.fspath(path))
         if "://" in text:
-            return RemotePlace(text.rstrip("/"), options)
-        return Place(os.path.realpath(os.path.expanduser(text)))
+            return RemoteLocation(text.rstrip("/"), options)
+        return Location(os.path.realpath(os.path.expanduser(text)))
 
     @property
     def remote(self) -> bool:
         return False
 
-    def __truediv__(self, name: str) -> "Place":
+    def __truediv__(self, name: str) -> "Location":
         return replace(self, path=self._file(name))
 
-    def sibling(self, suffix: str) -> "Place":
+    def sibling(self, suffix: str) -> "Location":
         return replace(self, path=self.path + suffix)
 
-    def holds(self, other: "Place") -> bool:
+    def holds(self, other: "Location") -> bool:
         """Whether `other` is this place or lies inside it."""
         return (
             (other.path + "/")
@@ -134,7 +134,7 @@ class Place:
             "again to recompute it. If it belongs to a stored transform, copy or compute that again."
         )
 
-    def write(self, name: str, buffers: Iterable[Buffer], via: "Place | None" = None) -> None:
+    def write(self, name: str, buffers: Iterable[Buffer], via: "Location | None" = None) -> None:
         """Write a file that appears whole or not at all. `via` is where it grows, on the same disk."""
         target = self._file(name)
         growing = (via or self)._file(f"{uuid.uuid4().hex}.growing")
@@ -175,7 +175,7 @@ class Place:
         return self.path
 
 
-class RemotePlace(Place):
+class RemoteLocation(Location):
     """A prefix reached through fsspec."""
 
     @property
@@ -234,7 +234,7 @@ class RemotePlace(Place):
             raise self._damaged(name)
         out.reshape(-1).view(np.uint8)[:] = np.frombuffer(data, np.uint8)
 
-    def write(self, name: str, buffers: Iterable[Buffer], via: Place | None = None) -> None:
+    def write(self, name: str, buffers: Iterable[Buffer], via: Location | None = None) -> None:
         fs, root = self.open()
         content = bytearray()
         for buffer in buffers:

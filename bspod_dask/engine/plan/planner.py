@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from bspod_dask.engine.cuts import cut_modes, cut_snapshots, cut_transform
-from bspod_dask.engine.grid import Grid, count, grow
-from bspod_dask.engine.problem import MIB, Layout, Problem, Resources, task_room
-from bspod_dask.engine.sizes import format_size
+from bspod_dask.engine.plan.problem import MIB, Layout, Problem, Resources, task_room
+from bspod_dask.engine.plan.task_sizes import cut_modes, cut_snapshots, cut_transform
 from bspod_dask.errors import ResourceError
 from bspod_dask.kernels.snapshot import PANEL
+from bspod_dask.storage.chunking import Chunking, count, grow
+from bspod_dask.storage.sizes import format_size
 
 
 def make_layout(problem: Problem, resources: Resources) -> Layout:
@@ -121,7 +121,7 @@ def _refusal(problem: Problem, resources: Resources, least: int) -> str:
     )
 
 
-def slab_grid(problem: Problem, layout: Layout) -> Grid:
+def slab_grid(problem: Problem, layout: Layout) -> Chunking:
     assert layout.slab is not None
     return problem.chunks.merged(layout.slab)
 

@@ -10,12 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from bspod_dask.engine.grid import Shape, grow
-from bspod_dask.engine.problem import MIB, Layout, Problem
-from bspod_dask.engine.source import BATCH
+from bspod_dask.engine.plan.problem import MIB, Layout, Problem
+from bspod_dask.engine.source.record import BATCH
 from bspod_dask.kernels.bands import Bands
 from bspod_dask.kernels.snapshot import PANEL, Spectrum
 from bspod_dask.kernels.transform import Transform
+from bspod_dask.storage.chunking import Shape, grow
 
 
 def _largest(fits: Callable[[int], bool], most: int) -> int:

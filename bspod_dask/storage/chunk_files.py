@@ -10,25 +10,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bspod_dask.engine.grid import Box, Grid, Shape, relative, shape_of, whole
-from bspod_dask.engine.place import Place
+from bspod_dask.storage.chunking import Box, Chunking, Shape, relative, shape_of, whole
+from bspod_dask.storage.locations import Location
 
 
 @dataclass(frozen=True)
 class ChunkFiles:
-    place: Place
+    place: Location
     shape: Shape
     chunk: Shape
     dtype: np.dtype
-    via: Place | None = None
+    via: Location | None = None
 
     @property
     def chunk_bytes(self) -> int:
         return math.prod(self.chunk) * self.dtype.itemsize
 
     @functools.cached_property
-    def grid(self) -> Grid:
-        return Grid.regular(self.shape, self.chunk)
+    def grid(self) -> Chunking:
+        return Chunking.regular(self.shape, self.chunk)
 
     def name(self, box: Box) -> str:
         """The chunk's key, in Zarr's default encoding with dots."""

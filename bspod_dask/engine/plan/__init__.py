@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass
 
-from bspod_dask.engine.cuts import row_span
-from bspod_dask.engine.grid import count
-from bspod_dask.engine.planner import task_counts
-from bspod_dask.engine.problem import Layout, Problem, Resources, held_by_client, reserve, task_room
-from bspod_dask.engine.sizes import format_size
+from bspod_dask.engine.plan.planner import task_counts
+from bspod_dask.engine.plan.problem import Layout, Problem, Resources, held_by_client, reserve, task_room
+from bspod_dask.engine.plan.task_sizes import row_span
+from bspod_dask.storage.chunking import count
+from bspod_dask.storage.sizes import format_size
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from bspod_dask.engine import stages
-from bspod_dask.engine.chunk_files import ChunkFiles
-from bspod_dask.engine.coefficients import Coefficients
-from bspod_dask.engine.cuts import bins_per_step, cut_modes, panel_tiles
-from bspod_dask.engine.grid import Grid, shape_of
-from bspod_dask.engine.notes import Arrays, Notes
-from bspod_dask.engine.planner import slab_grid
-from bspod_dask.engine.problem import Layout, Problem
-from bspod_dask.engine.runner import Collect, Runner, Task
-from bspod_dask.engine.source import Source
-from bspod_dask.engine.spectra import Spectra
-from bspod_dask.engine.workspace import Workspace
+from bspod_dask.engine.plan.planner import slab_grid
+from bspod_dask.engine.plan.problem import Layout, Problem
+from bspod_dask.engine.plan.task_sizes import bins_per_step, cut_modes, panel_tiles
+from bspod_dask.engine.run.runner import Collect, Runner, Task
+from bspod_dask.engine.source.record import Source
+from bspod_dask.engine.stages.coefficients import Coefficients
+from bspod_dask.engine.stages.spectra import Spectra
 from bspod_dask.errors import RecordError, ResourceError
 from bspod_dask.kernels.snapshot import Solver
+from bspod_dask.storage.array_files import ArrayFiles, Arrays
+from bspod_dask.storage.chunk_files import ChunkFiles
+from bspod_dask.storage.chunking import Chunking, shape_of
+from bspod_dask.storage.workspace import Workspace
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +54,10 @@ class Pipeline:
         self.workspace, self.digests, self.check = workspace, digests, check
         self.source = inputs.source
         self.scratch = workspace.scratch if workspace and not layout.in_memory else None
-        self.done = Notes(self.scratch and self.scratch / "done")
-        self.notes = Notes(self.scratch and self.scratch / "notes")
-        self.tiles = Grid.regular(problem.points, layout.tile)
-        self.series_tiles = Grid((*((0, n) for n in self.source.shape[:2]), *self.tiles.edges))
+        self.done = ArrayFiles(self.scratch and self.scratch / "done")
+        self.notes = ArrayFiles(self.scratch and self.scratch / "notes")
+        self.tiles = Chunking.regular(problem.points, layout.tile)
+        self.series_tiles = Chunking((*((0, n) for n in self.source.shape[:2]), *self.tiles.edges))
         self.reader = replace(runner, client=None) if problem.client_reads else runner
 
     def run(self) -> Outputs:
@@ -206,7 +206,7 @@ class Pipeline:
             raise RecordError(
                 "Every point that is not masked has weight 0. Give some of them a positive weight."
             )
-        points = Grid.regular(problem.points, layout.point_group)
+        points = Chunking.regular(problem.points, layout.point_group)
         groups = stages.Groups(
             coefficients, problem.spectrum, problem.bands, layout.band_group, points, self.notes
         )
@@ -244,7 +244,7 @@ class Pipeline:
             if recut is None:
                 raise ResourceError("The adaptive bands' modes do not fit the budget. Raise max_memory.")
             layout = recut
-        points, size = Grid.regular(problem.points, layout.mode_points), layout.mode_bands
+        points, size = Chunking.regular(problem.points, layout.mode_points), layout.mode_bands
         groups = stages.Groups(coefficients, problem.spectrum, spectra.bands, size, points, self.notes)
         runner = self.reader if problem.transform is None else self.runner
         shape = (len(spectra.bands), spectra.n_modes, *problem.points)

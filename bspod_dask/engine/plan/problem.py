@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bspod_dask.engine.grid import Grid, Shape
 from bspod_dask.kernels.bands import Bands
 from bspod_dask.kernels.snapshot import Spectrum
 from bspod_dask.kernels.transform import Transform
+from bspod_dask.storage.chunking import Chunking, Shape
 
 MIB = 2**20
 
@@ -21,7 +21,7 @@ class Problem:
     transform: Transform | None  # None if the source is a transform already
     spectrum: Spectrum
     bands: Bands | None  # None if the transform is the result
-    chunks: Grid  # of the source
+    chunks: Chunking  # of the source
     raw: np.dtype
     chunk_bytes: int = 0  # 0 for a source in memory
     chunk_copies: int = 0

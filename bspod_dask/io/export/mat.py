@@ -11,7 +11,7 @@ import scipy.io
 import xarray as xr
 
 from bspod_dask.errors import OptionError
-from bspod_dask.io.export_files import piece_shape, pieces
+from bspod_dask.io.export.files import piece_shape, pieces
 
 # Version 5 is written from memory, and its variables end at 2 GiB.
 _V5_USUAL, _V5_MOST = 256e6, 2**31 - 2**12

@@ -12,11 +12,11 @@ import numpy as np
 import xarray as xr
 from zarr.storage import MemoryStore
 
-from bspod_dask.engine.chunk_files import ChunkFiles
-from bspod_dask.engine.grid import Shape, grow
-from bspod_dask.engine.place import Place
-from bspod_dask.engine.workspace import ROOT
 from bspod_dask.errors import RecordError
+from bspod_dask.storage.chunk_files import ChunkFiles
+from bspod_dask.storage.chunking import Shape, grow
+from bspod_dask.storage.locations import Location
+from bspod_dask.storage.workspace import ROOT
 
 # Marks the arrays whose chunks were all written, so that a missing one is known to be lost.
 KEY_ENCODING = {"name": "default", "configuration": {"separator": "."}}
@@ -39,7 +39,7 @@ def check_storable(coords: xr.Dataset) -> None:
         raise RecordError(f"A coordinate cannot be stored in Zarr: {error}. Drop or convert it.") from None
 
 
-def write_store(result: xr.Dataset, place: Place, via: Place, bulk: ChunkFiles | None) -> None:
+def write_store(result: xr.Dataset, place: Location, via: Location, bulk: ChunkFiles | None) -> None:
     """Complete the store in `place`. The root file, without which nothing opens it, comes last."""
     result = _flat(result)
     files = _encoded(result)

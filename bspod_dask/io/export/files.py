@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from bspod_dask.engine.grid import grow
-from bspod_dask.engine.sizes import format_size
 from bspod_dask.errors import ResourceError, StoreError
+from bspod_dask.storage.chunking import grow
+from bspod_dask.storage.sizes import format_size
 
 _PIECE_BYTES = 2**24
 

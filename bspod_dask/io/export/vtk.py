@@ -13,11 +13,11 @@ import numpy as np
 import xarray as xr
 
 from bspod_dask.engine.resources import free_memory
-from bspod_dask.engine.sizes import format_size
 from bspod_dask.errors import OptionError, ResourceError, StoreError
-from bspod_dask.io.export_files import check_free, piece_shape, staged
-from bspod_dask.io.export_mesh import import_pyvista, match_mesh, mesh_of
-from bspod_dask.io.export_positions import is_real
+from bspod_dask.io.export.files import check_free, piece_shape, staged
+from bspod_dask.io.mesh.cells import import_pyvista, match_mesh, mesh_of
+from bspod_dask.io.mesh.positions import is_real
+from bspod_dask.storage.sizes import format_size
 
 VTK_SUFFIXES = (".pvd", ".vtu", ".vts", ".vtk")
 _BAND_FILE = re.compile(r"band_\d+\.vt[su]")

@@ -15,7 +15,8 @@ import cloudpickle
 import dask.threaded
 from tqdm import tqdm
 
-from bspod_dask.engine.slots import Buffers, Slots
+from bspod_dask.engine.buffers import Buffers
+from bspod_dask.engine.run.concurrency import TaskLimit
 from bspod_dask.errors import BspodError, ResourceError
 
 Task = Callable[[int, Buffers], Any]
@@ -59,7 +60,7 @@ class Runner:
 
     def _on_threads(self, stage: str, task: Task, numbers: Sequence[int], finished: Collect) -> None:
         workers = min(self.slots, len(numbers))
-        slots = Slots(workers, self.threads // workers)
+        slots = TaskLimit(workers, self.threads // workers)
 
         def run(number: int) -> None:
             with slots.take() as buffers:
@@ -132,7 +133,7 @@ class _Parcel:
 @dataclass
 class _Opened:
     task: Task
-    slots: Slots
+    slots: TaskLimit
     running: int = 0
     last_used: float = 0.0
 
@@ -157,7 +158,7 @@ def _on_worker(number: int, parcel: _Parcel) -> tuple[int, Any]:
                 task, check = cloudpickle.loads(parcel.content)
                 if check:
                     check()
-                _OPENED[parcel.token] = _Opened(task, Slots(parcel.slots))
+                _OPENED[parcel.token] = _Opened(task, TaskLimit(parcel.slots))
                 threading.Thread(target=_close_when_idle, args=(parcel.token,), daemon=True).start()
             opened = _OPENED[parcel.token]
             opened.running += 1

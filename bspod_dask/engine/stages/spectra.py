@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bspod_dask.engine.notes import Arrays
-from bspod_dask.engine.problem import Problem
+from bspod_dask.engine.plan.problem import Problem
 from bspod_dask.kernels.bands import Bands
+from bspod_dask.storage.array_files import Arrays
 
 
 class Spectra:

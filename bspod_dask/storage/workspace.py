@@ -19,16 +19,16 @@ import uuid
 from dataclasses import asdict
 from typing import Any
 
-from bspod_dask.engine.lease import InUse, Lease
-from bspod_dask.engine.place import Place, RemotePlace
-from bspod_dask.engine.problem import Layout
+from bspod_dask.engine.plan.problem import Layout
 from bspod_dask.errors import StoreError
+from bspod_dask.storage.claims import Claim, InUse
+from bspod_dask.storage.locations import Location, RemoteLocation
 
 PARTIAL = ".partial"
 ROOT = "zarr.json"
 
 
-def root_attributes(store: Place) -> dict[str, Any]:
+def root_attributes(store: Location) -> dict[str, Any]:
     """The attributes of a Zarr group of either format, or nothing."""
     with contextlib.suppress(ValueError, KeyError, TypeError, IsADirectoryError):
         if content := store.read(ROOT):
@@ -37,11 +37,11 @@ def root_attributes(store: Place) -> dict[str, Any]:
     return {}
 
 
-def is_our_store(store: Place) -> bool:
+def is_our_store(store: Location) -> bool:
     return {"bspod_dask_version", "format_version"} <= set(root_attributes(store))
 
 
-def check_store(store: Place, overwrite: bool) -> None:
+def check_store(store: Location, overwrite: bool) -> None:
     """Refuse a destination that may not be written."""
     if not store.exists() or (store.remote and store.sibling(PARTIAL).read("publishing") is not None):
         return
@@ -56,15 +56,17 @@ def check_store(store: Place, overwrite: bool) -> None:
         )
 
 
-def scratch_parent(store: Place | None, scratch: Place | None) -> Place:
+def scratch_parent(store: Location | None, scratch: Location | None) -> Location:
     """The place under which scratch will go."""
-    return scratch or (store.sibling(PARTIAL) if store else Place.at(tempfile.gettempdir()))
+    return scratch or (store.sibling(PARTIAL) if store else Location.at(tempfile.gettempdir()))
 
 
 class Workspace:
     """Holds the job's claim on its folders from creation until `close`."""
 
-    def __init__(self, store: Place | None, scratch: Place | None, overwrite: bool, identity: str) -> None:
+    def __init__(
+        self, store: Location | None, scratch: Location | None, overwrite: bool, identity: str
+    ) -> None:
         self.store, self.overwrite = store, overwrite
         self.parent = scratch_parent(store, scratch)
         if store is None:
@@ -72,7 +74,7 @@ class Workspace:
             for copy in itertools.count():
                 self.home = self.parent / _folder_name(f"{identity} {copy}")
                 with contextlib.suppress(InUse):
-                    self.lease = Lease(self.home)
+                    self.claim = Claim(self.home)
                     break
             self.elsewhere = None
         else:
@@ -82,22 +84,22 @@ class Workspace:
                 raise StoreError(
                     f"{self.home} is in the way of the job's own folder. Move it, or choose another store."
                 )
-            self.lease = Lease(self.home)
+            self.claim = Claim(self.home)
             self.elsewhere = scratch / _folder_name(store.path) if scratch else None
             if not store.remote and (self.home / "old").exists() and not store.exists():
                 os.rename((self.home / "old").path, store.path)  # killed between two renames
         self.attempt = ""
 
     @property
-    def scratch(self) -> Place:
+    def scratch(self) -> Location:
         return self.elsewhere / self.attempt if self.elsewhere else self.home / self.attempt / "scratch"
 
     @property
-    def result(self) -> Place:
+    def result(self) -> Location:
         return self.home / self.attempt / "result"
 
     @property
-    def growing(self) -> Place:
+    def growing(self) -> Location:
         """For the result's unfinished files."""
         return self.home / self.attempt / "growing"
 
@@ -132,9 +134,9 @@ class Workspace:
     def publish(self) -> None:
         """Put the finished result in the store's place."""
         assert self.store is not None
-        self.lease.confirm()
+        self.claim.confirm()
         check_store(self.store, self.overwrite)
-        if isinstance(self.store, RemotePlace):
+        if isinstance(self.store, RemoteLocation):
             self._publish_by_copy(self.store)
             return
         if self.store.exists():
@@ -142,7 +144,7 @@ class Workspace:
             os.rename(self.store.path, (self.home / "old").path)
         os.rename(self.result.path, self.store.path)
 
-    def _publish_by_copy(self, store: RemotePlace) -> None:
+    def _publish_by_copy(self, store: RemoteLocation) -> None:
         """Object stores cannot rename. Nothing opens without the root file: it goes first and comes last."""
         fs, target = store.open()
         source = f"{target}{PARTIAL}/{self.attempt}/result"
@@ -157,10 +159,10 @@ class Workspace:
     def close(self, *, keep: bool) -> None:
         """Give up the claim. Unless `keep` is set, remove everything that the job made, and nothing else."""
         try:
-            self.lease.stop()
+            self.claim.stop()
             with contextlib.suppress(InUse):
                 if not keep and self.home.read("publishing") is None:
-                    self.lease.confirm()
+                    self.claim.confirm()
                     if self.elsewhere:
                         self.elsewhere.remove()
                     # The claim goes last, so that no other job starts in a folder that is being removed.
@@ -169,7 +171,7 @@ class Workspace:
                     with contextlib.suppress(OSError):
                         os.rmdir(self.home.path)
         finally:
-            self.lease.release()
+            self.claim.release()
 
 
 def _folder_name(text: str) -> str:

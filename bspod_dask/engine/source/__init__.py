@@ -1,0 +1,1 @@
+"""Reading a record box by box, whatever holds it."""

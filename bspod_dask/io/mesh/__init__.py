@@ -1,0 +1,1 @@
+"""Where a record's points lie, and the cells between them."""
