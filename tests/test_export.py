@@ -11,7 +11,8 @@ import xarray as xr
 
 import bspod_dask as bd
 from bspod_dask.cli.main import main
-from bspod_dask.io import export_files, export_vtk
+from bspod_dask.io.export import export_vtk
+from bspod_dask.io.export import files as export_files
 
 X, Y = np.geomspace(1, 5, 5), np.array([2.0, 0.5, 0.0])
 SUFFIXES = [".nc", ".mat", ".vtu", ".pvd"]
