@@ -11,8 +11,8 @@ import xarray as xr
 
 import bspod_dask as bd
 from bspod_dask.cli.main import main
-from bspod_dask.io.export import export_vtk
 from bspod_dask.io.export import files as export_files
+from bspod_dask.io.export import vtk as export_vtk
 
 X, Y = np.geomspace(1, 5, 5), np.array([2.0, 0.5, 0.0])
 SUFFIXES = [".nc", ".mat", ".vtu", ".pvd"]
