@@ -1,5 +1,6 @@
 """The names and units of a table's columns."""
 
+import functools
 import re
 from collections.abc import Iterator, Sequence
 
@@ -49,7 +50,8 @@ def names_a_position(titles: Sequence[str]) -> bool:
     return bool(known & set(POSITIONS)) and (len(known) > 1 or names[0] in POSITIONS)
 
 
-def resolve(titles: Sequence[str], path: str) -> dict[str, str]:
+@functools.lru_cache(maxsize=16)
+def resolve(titles: tuple[str, ...]) -> dict[str, str]:
     """The unit of each column, by the record's name for it.
 
     Where several columns hold one quantity, the one in physical units gets its name.
@@ -69,10 +71,7 @@ def resolve(titles: Sequence[str], path: str) -> dict[str, str]:
         rivals = sorted((index for index, own in enumerate(meant) if own == meaning), key=rank, reverse=True)
         for index in rivals[1:]:
             if rank(index) == rank(rivals[0]) and meaning in POSITIONS + VELOCITIES:
-                raise RecordError(
-                    f"In {path}, both {titles[rivals[0]]!r} and {titles[index]!r} could be {meaning}. "
-                    "Name the columns with columns= (--columns)."
-                )
+                raise RecordError(f"both {titles[rivals[0]]!r} and {titles[index]!r} could be {meaning}")
             other = f"{names[index]}_{units[index].replace('/', '_') or 'index'}"
             names[index] = f"column_{index + 1}" if other in names else other
         names[rivals[0]] = meaning

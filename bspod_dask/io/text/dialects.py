@@ -51,10 +51,9 @@ class Dialect:
 
 FOAM_UNITS = dict.fromkeys("xyz", "m") | dict.fromkeys("uvw", "m/s")
 _SOLUTION_TIME = r'solutiontime\s*=[\s"]*([-+]?(?:\d+(?:\.\d*|,\d+)?|\.\d+)(?:[ed][-+]?\d+)?)'
+_DAVIS_SIZE = r"-vector\W+\d+\W+(\d+)\W+(\d+)"
 
-DAVIS = Dialect(
-    "DaVis text", r"#\s*davis\W.*\dD-vector", r"-vector\W+\d+\W+(\d+)\W+(\d+)", zero_is_masked=True
-)
+DAVIS = Dialect("DaVis text", r"#\s*davis\W.*\dD-vector", _DAVIS_SIZE, zero_is_masked=True)
 FOAM_RAW = Dialect("OpenFOAM raw surface", r"(?:point|face)_data\W+\d", r"_data\W+(\d+)", units=FOAM_UNITS)
 PLAIN = Dialect("plain columns", "")
 OPENPIV = Dialect("OpenPIV text", r"\bx\W+y\W+u\W+v\W+(?:flags|mask|sig2noise|s2n)\b")

@@ -1,6 +1,5 @@
 """Where the numbers of a table start, and what the lines above them say."""
 
-import functools
 import re
 from dataclasses import dataclass
 
@@ -9,10 +8,11 @@ from bspod_dask.io.text import tecplot
 from bspod_dask.io.text.columns import names_a_position, readings, resolve
 from bspod_dask.io.text.dialects import DAVIS, Dialect, davis_titles, dialect_of
 from bspod_dask.io.text.encoding import as_str
-from bspod_dask.io.text.numbers import Rows, find_delimiter, is_comment, is_number, split
+from bspod_dask.io.text.numbers import Rows, find_delimiter, is_comment, is_number, not_a_number, split
 from bspod_dask.io.text.words import without_words
 
 HEAD_BYTES = 2**16
+NAME_THEM = "Name the columns with columns= (--columns)."
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,6 @@ class Header:
     dialect: Dialect
     units: dict[str, str] | None
     is_tecplot: bool
-    first_row: list[str]
     rows: Rows
 
 
@@ -38,12 +37,13 @@ def read_header(text: bytes, path: str, columns: tuple[str, ...] | None) -> Head
     lines, rows = found
     preamble = "\n".join(lines)
     dialect = dialect_of(preamble)
-    first_row = split(as_str(rows.body[: rows.body.find(b"\n") % (len(rows.body) + 1)]), rows.delimiter)
+    first_row = rows.first()
     filled = max(index for index, cell in enumerate(first_row) if cell) + 1
+    written = [(number, line) for number, line in enumerate(lines, start=1) if re.search(r"\w", line)]
     titles = tecplot.titles(preamble)
     is_tecplot = titles is not None
     if not is_tecplot:
-        _require_first_row(lines, rows, filled)
+        _require_first_row(written, rows, filled)
     if columns:
         if not (len(columns) == len(titles) if titles else filled <= len(columns) <= len(first_row)):
             count = len(titles) if titles else filled
@@ -52,17 +52,12 @@ def read_header(text: bytes, path: str, columns: tuple[str, ...] | None) -> Head
     elif dialect is DAVIS:
         titles = davis_titles(preamble, filled)
     elif not is_tecplot:
-        titles = _find_titles(lines, range(filled, len(first_row) + 1), rows)
+        titles = _find_titles(written, range(filled, len(first_row) + 1), rows)
     try:
-        units = _resolve(tuple(titles)) if titles else None
-    except RecordError:
-        units = resolve(titles or (), path)
-    return Header(preamble, dialect, units, is_tecplot, first_row, rows)
-
-
-@functools.lru_cache(maxsize=16)
-def _resolve(titles: tuple[str, ...]) -> dict[str, str]:
-    return resolve(titles, "")
+        units = resolve(tuple(titles)) if titles else None
+    except RecordError as error:
+        raise RecordError(f"In {path}, {error}. {NAME_THEM}") from None
+    return Header(preamble, dialect, units, is_tecplot, rows)
 
 
 def _find_rows(text: bytes, path: str) -> tuple[list[str], Rows] | None:
@@ -72,12 +67,7 @@ def _find_rows(text: bytes, path: str) -> tuple[list[str], Rows] | None:
         end = text.find(b"\n", start) % (len(text) + 1)
         line = as_str(text[start:end])
         delimiter = find_delimiter(line) if end - start < HEAD_BYTES else None
-        if (
-            delimiter is None
-            and lines
-            and is_number(line.strip() or "-")
-            and "block" in "".join(lines).lower()
-        ):
+        if delimiter is None and is_number(line.strip() or "-") and "block" in "".join(lines).lower():
             delimiter = " "
         if delimiter and not _is_size_line(line, delimiter, text[end + 1 : end + 4096], lines):
             return lines, Rows(path, text[start:], len(lines) + 1, delimiter)
@@ -86,17 +76,14 @@ def _find_rows(text: bytes, path: str) -> tuple[list[str], Rows] | None:
     return None
 
 
-def _require_first_row(lines: list[str], rows: Rows, width: int) -> None:
+def _require_first_row(written: list[tuple[int, str]], rows: Rows, width: int) -> None:
     """Refuse a damaged first row, which would otherwise pass for a line of the header."""
-    written = [(at, line) for at, line in enumerate(lines, start=1) if re.search(r"\w", line)]
     for number, line in [entry for entry in written if not is_comment(entry[1])][-1:]:
         cells = [cell for cell in split(line, rows.delimiter) if cell]
         words = [cell for cell in cells if not is_number(cell)]
         starts_as_row = len(cells) > 2 and all(map(is_number, cells[:2]))
         if words and (starts_as_row or (len(cells) >= width and 2 * len(words) <= len(cells))):
-            raise RecordError(
-                f"Line {number} of {rows.path} has {words[0][:40]!r}, which is not a number. Repair the file."
-            )
+            raise not_a_number(words[0], rows.path, number)
 
 
 def _is_size_line(line: str, delimiter: str, following: bytes, above: list[str]) -> bool:
@@ -108,9 +95,8 @@ def _is_size_line(line: str, delimiter: str, following: bytes, above: list[str])
     return bool(after) and len(split(after, find_delimiter(after) or " ")) > len(split(line, delimiter))
 
 
-def _find_titles(lines: list[str], widths: range, rows: Rows) -> list[str] | None:
+def _find_titles(written: list[tuple[int, str]], widths: range, rows: Rows) -> list[str] | None:
     """The names in the last line that has one for each column, with the units in a row below it."""
-    written = [(number, line) for number, line in enumerate(lines, start=1) if re.search(r"\w", line)]
     below = ""
     for number, line in reversed(written):
         ways = [names for names in readings(line) if names]
@@ -121,19 +107,14 @@ def _find_titles(lines: list[str], widths: range, rows: Rows) -> list[str] | Non
                     return [f"{name} [{unit.strip('[]()')}]" for name, unit in zip(names, units, strict=True)]
                 return names
         if named := next((names for names in ways if names_a_position(names[:4])), None):
-            hint = " If commas mark both decimals and columns, export it with semicolons." * (
-                rows.delimiter == ","
-            )
+            hint = " If commas mark both decimals and columns, export it with semicolons."
             raise RecordError(
                 f"Line {number} of {rows.path} names {len(named)} columns, but line {rows.line} has "
-                f"{widths.start} values. Name the columns with columns= (--columns).{hint}"
+                f"{widths.start} values. {NAME_THEM}{hint if rows.delimiter == ',' else ''}"
             )
         below = line
     if written and len(cells := split(written[-1][1], rows.delimiter)) in widths:
         is_titles = all(cells[: widths.start]) and (rows.delimiter != " " or all(len(c) <= 2 for c in cells))
         if is_titles or {"u", "v"} <= {cell.lower() for cell in cells}:
-            raise RecordError(
-                f"None of the columns {cells} of {rows.path} is called x, y or z. "
-                "Name them with columns= (--columns)."
-            )
+            raise RecordError(f"None of the columns {cells} of {rows.path} is called x, y or z. {NAME_THEM}")
     return None

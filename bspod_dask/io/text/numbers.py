@@ -14,7 +14,7 @@ from bspod_dask.io.text.encoding import as_str
 _ABSENT = ("", "NA", "N/A", "n/a", "#N/A", "-nan(ind)", "1.#QNAN", "-1.#QNAN", "1.#IND", "-1.#IND")
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)", re.I | re.A)
 _EXPONENTS = bytes.maketrans(b"Dd", b"ee")
-_TO_LINES = bytes.maketrans(b" \t\r,;()Dd", b"\n\n\n\n\n\n\nee")
+_TO_LINES = bytes.maketrans(b" \t\r,;()", b"\n" * 7)
 # A comma that cannot separate thousands, which come in threes after one to three digits.
 _SURELY_DECIMAL = re.compile(rb",(?!\d{3}(?![\deEdD]))|(?:(?<!\d)0|\d{4}|(?<!\d)),")
 # A spreadsheet's errors, such as #DIV/0!, are cells and not comments.
@@ -31,6 +31,10 @@ class Rows:
     body: bytes
     line: int
     delimiter: str
+
+    def first(self) -> list[str]:
+        """The cells of the first row."""
+        return split(as_str(self.body[: self.body.find(b"\n") % (len(self.body) + 1)]), self.delimiter)
 
 
 def is_number(cell: str) -> bool:
@@ -64,15 +68,7 @@ def find_delimiter(line: str) -> str | None:
 
 def parse_rows(rows: Rows, width: int, decimal: str | None) -> list[np.ndarray]:
     """The `width` columns. Empty cells are NaN, and blank rows are passed over."""
-    body = _without_comments(rows.body)
-    if b"D" in body or (b"d" in body and b"d" in body.replace(b"(ind)", b"")):
-        body = body.translate(_EXPONENTS)
-    if rows.delimiter != ",":
-        body = _with_decimal_points(body, rows, decimal)
-    elif b'"' in body:
-        cells = [cell for cell in re.findall(rb'"([^"\n]*)"', body) if b"," in cell]
-        mended = iter(_with_decimal_points(b"\n".join(cells), rows, decimal).split(b"\n"))
-        body = re.sub(rb'"([^"\n]*)"', lambda cell: next(mended) if b"," in cell[1] else cell[1], body)
+    body = _plain_numbers(rows, decimal)
     try:
         tidy = _single_blanks(body) if rows.delimiter == " " else body
         found = tidy[: tidy.find(b"\n")].count(rows.delimiter.encode()) + 1
@@ -86,9 +82,7 @@ def parse_rows(rows: Rows, width: int, decimal: str | None) -> list[np.ndarray]:
 
 def parse_stream(rows: Rows, decimal: str | None = None) -> np.ndarray:
     """All of the numbers, however they are spread over lines or put in parentheses."""
-    body = _without_comments(rows.body)
-    if rows.delimiter != ",":
-        body = _with_decimal_points(body, rows, decimal)
+    body = _plain_numbers(rows, decimal)
     try:
         return _arrow(body.translate(_TO_LINES), ",", 1)[0]
     except pa.ArrowInvalid:
@@ -97,8 +91,18 @@ def parse_stream(rows: Rows, decimal: str | None = None) -> np.ndarray:
         return np.array([to_float(cell, rows.path, at) for at, cells in numbered for cell in cells if cell])
 
 
-def _without_comments(body: bytes) -> bytes:
-    return _COMMENT.sub(b"", body) if b"#" in body else body
+def _plain_numbers(rows: Rows, decimal: str | None) -> bytes:
+    """The rows with no comments, Fortran exponents or decimal commas."""
+    body = _COMMENT.sub(b"", rows.body) if b"#" in rows.body else rows.body
+    if b"D" in body or (b"d" in body and b"d" in body.replace(b"(ind)", b"")):
+        body = body.translate(_EXPONENTS)
+    if rows.delimiter != ",":
+        return _with_decimal_points(body, rows, decimal)
+    if b'"' not in body:
+        return body
+    cells = [cell for cell in re.findall(rb'"([^"\n]*)"', body) if b"," in cell]
+    mended = iter(_with_decimal_points(b"\n".join(cells), rows, decimal).split(b"\n"))
+    return re.sub(rb'"([^"\n]*)"', lambda cell: next(mended) if b"," in cell[1] else cell[1], body)
 
 
 def _arrow(body: bytes, delimiter: str, width: int) -> list[np.ndarray]:
@@ -138,10 +142,9 @@ def _with_decimal_points(body: bytes, rows: Rows, decimal: str | None) -> bytes:
         return body.replace(b",", b"")
     if decimal is None and is_decimal and b"." not in body:
         return body.replace(b",", b".")
-    example = re.search(rb"[-+\d.]*,[\d.,]*", body)
-    assert example is not None
     if decimal == ".":
         raise RecordError(f'{rows.path} has decimal commas, although decimal=".". Drop that option.')
+    example = next(re.finditer(rb"[-+\d.]*,[\d.,]*", body))
     raise RecordError(
         f"In {rows.path}, the comma in numbers such as {example[0].decode()} could mark decimals or "
         'thousands. Give the decimal mark with decimal="," or decimal="." (--decimal).'
@@ -176,8 +179,13 @@ def to_float(cell: str, path: str, line: int) -> float:
     if cell in _ABSENT:
         return np.nan
     if not _NUMBER.fullmatch(cell):
-        raise RecordError(f"Line {line} of {path} has {cell[:40]!r}, which is not a number. Repair the file.")
+        raise not_a_number(cell, path, line)
     return float(cell.lower().replace("d", "e"))
+
+
+def not_a_number(cell: str, path: str, line: int) -> RecordError:
+    """The error for a damaged cell."""
+    return RecordError(f"Line {line} of {path} has {cell[:40]!r}, which is not a number. Repair the file.")
 
 
 def ends_with_newline(rows: Rows) -> bool:

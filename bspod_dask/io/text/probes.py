@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -25,18 +25,16 @@ _OLD_AXIS = re.compile(r"#\s*[xyz]\s+([-+.\d].*)", re.I)
 _NOT_FOUND = -1e36
 
 
-@dataclass(frozen=True)
-class _Block:
+class _Block(NamedTuple):
     """Rows of a file, which start at a byte offset and a line number."""
 
     path: str
     offset: int
     line: int
-    count: int
+    n_rows: int
 
 
-@dataclass
-class _Run:
+class _Run(NamedTuple):
     """What one file holds."""
 
     path: str
@@ -78,15 +76,12 @@ def open_probes(paths: Sequence[str], options: ReadOptions) -> xr.Dataset:
         values = _lazy(blocks, len(first.probes), runs[field][0].components)
         for index, name in enumerate(component_names(field, values.shape[0])):
             fields[name] = xr.Variable(("time", "point"), values[index], _units(name))
-    coords = {
-        name: xr.Variable("point", values, _units(name))
-        for name, values in zip(POSITIONS, np.transpose(first.probes), strict=True)
-    }
+    places = zip(POSITIONS, np.transpose(first.probes), strict=True)
+    coords = {name: xr.Variable("point", values, _units(name)) for name, values in places}
     stated = Times(xr.Variable("time", clocks[0], {"units": "s"}), "the files' first column")
     others = [name for name in homes if name not in chosen]
-    return assemble(
-        {name: fields[name] for name in chosen}, coords, stated, paths, options, "OpenFOAM probes", others
-    )
+    fields = {name: fields[name] for name in chosen}
+    return assemble(fields, coords, stated, paths, options, "OpenFOAM probes", others)
 
 
 def _units(name: str) -> dict[str, str]:
@@ -95,14 +90,9 @@ def _units(name: str) -> dict[str, str]:
 
 def _field_name(path: str) -> str:
     """A restart into a folder that has ``U`` already writes ``U_0.2``."""
-    return (
-        re.sub(r"_\d[\d.e+-]*$", "", os.path.basename(path)) if _has_sibling(path) else os.path.basename(path)
-    )
-
-
-def _has_sibling(path: str) -> bool:
     folder, name = os.path.split(path)
-    return "_" in name and os.path.isfile(os.path.join(folder, name.rpartition("_")[0]))
+    has_sibling = "_" in name and os.path.isfile(os.path.join(folder, name.rpartition("_")[0]))
+    return re.sub(r"_\d[\d.e+-]*$", "", name) if has_sibling else name
 
 
 def _scan(path: str) -> _Run:
@@ -127,10 +117,8 @@ def _scan(path: str) -> _Run:
                 axes.append([float(word) for word in match[1].split()])
             offset += len(line)
     probes = probes or list(zip(*axes, strict=True))
-    ends = [start[2] for start in starts[1:]] + [len(times)]
-    blocks = [
-        _Block(path, at, number, end - row) for (at, number, row), end in zip(starts, ends, strict=False)
-    ]
+    counts = np.diff([row for _, _, row in starts] + [len(times)]).tolist()
+    blocks = [_Block(path, at, number, count) for (at, number, _), count in zip(starts, counts, strict=True)]
     # OpenFOAM ends every row, so a last row with no end may be cut short.
     return _Run(path, probes, np.array(times), blocks, components, not line.endswith((b"\n", b" ", b")")))
 
@@ -154,8 +142,8 @@ def _join(runs: list[_Run], first: _Run) -> tuple[np.ndarray, list[_Block]]:
         times.append(run.times[:count])
         for block in run.blocks:
             if count > 0:
-                blocks.append(_Block(block.path, block.offset, block.line, min(count, block.count)))
-            count -= block.count
+                blocks.append(block._replace(n_rows=min(count, block.n_rows)))
+            count -= block.n_rows
     return np.concatenate(times), blocks
 
 
@@ -163,7 +151,7 @@ def _lazy(blocks: list[_Block], n_probes: int, components: int) -> da.Array:
     """The values as (component, time, point), with one task for each block."""
     name = f"probes-{token({block.path: 0 for block in blocks}, blocks)}"
     graph = {(name, 0, index, 0): (_parse, block, n_probes, components) for index, block in enumerate(blocks)}
-    chunks = ((components,), tuple(block.count for block in blocks), (n_probes,))
+    chunks = ((components,), tuple(block.n_rows for block in blocks), (n_probes,))
     return da.Array(graph, name, chunks, meta=np.empty((0, 0, 0)))
 
 
@@ -173,17 +161,15 @@ def _parse(block: _Block, n_probes: int, components: int) -> np.ndarray:
     with reading(block.path), open_text(block.path) as file:
         file.seek(block.offset)
         count = 0
-        while count < block.count and (line := file.readline()):
+        while count < block.n_rows and (line := file.readline()):
             lines.append(line)
             count += line.lstrip()[:1] not in (b"", b"#")
     values = parse_stream(Rows(block.path, b"".join(lines), block.line, " "))
-    if values.size != block.count * width:
-        rows = (
-            at for at, line in enumerate(lines) if len(line.split()) not in (0, width) and b"#" not in line
-        )
+    if values.size != block.n_rows * width:
+        bad = (at for at, row in enumerate(lines) if len(row.split()) not in (0, width) and b"#" not in row)
         raise RecordError(
-            f"Line {block.line + next(rows, len(lines))} of {block.path} does not have {width} values. "
+            f"Line {block.line + next(bad, len(lines))} of {block.path} does not have {width} values. "
             "The file is truncated or damaged: remove that row."
         )
-    values = values.reshape(block.count, width)[:, 1:].reshape(block.count, n_probes, components)
+    values = values.reshape(block.n_rows, width)[:, 1:].reshape(block.n_rows, n_probes, components)
     return np.where(values < _NOT_FOUND, np.nan, values).transpose(2, 0, 1)

@@ -22,7 +22,7 @@ def read(path: str, options: ReadOptions) -> Snapshot:
     """The table's columns, with NaN for the vectors that it marks as bad."""
     with reading(path):
         header = read_header(read_text(path), path, options.columns)
-        width = len(header.units or [cell for cell in header.first_row if cell])
+        width = len(header.units or [cell for cell in header.rows.first() if cell])
         shape, is_closed = None, ends_with_newline(header.rows)
         if header.is_tecplot:
             values, shape = tecplot.parse_zone(header.preamble, header.rows, width, options.decimal)
@@ -79,8 +79,9 @@ def stamp(path: str, options: ReadOptions) -> Stamp | None:
         pattern = header.dialect.stamp
         if pattern and (match := re.search(pattern, header.preamble, re.I)):
             return Stamp(_number(match[1]), header.dialect.time_unit)
-        if header.units and (name := _time_column(header)) and len(header.first_row) >= len(header.units):
-            return Stamp(_number(header.first_row[list(header.units).index(name)]), header.units[name])
+        units, row = header.units or {}, header.rows.first()
+        if (name := _time_column(header)) and len(row) >= len(units):
+            return Stamp(_number(row[list(units).index(name)]), units[name])
     return None
 
 
@@ -100,10 +101,7 @@ def _number(text: str) -> float:
 
 def _time_column(header: Header) -> str | None:
     units = header.units or {}
-    is_time = (
-        name for name in units if name.lower() == "time" or (name == "t" and units[name].endswith("s"))
-    )
-    return next(is_time, None)
+    return next((n for n in units if n.lower() == "time" or (n == "t" and units[n].endswith("s"))), None)
 
 
 def _guess_titles(values: list[np.ndarray], path: str) -> tuple[str, ...]:
@@ -122,11 +120,8 @@ def _guess_titles(values: list[np.ndarray], path: str) -> tuple[str, ...]:
             if are_codes == [False]:
                 return (*titles, "column_5")
             if are_codes[-1] and len(extra) <= 2 and (extra[-1] == 0).mean() > 0.5 and extra[-1].max() <= 1:
-                return (
-                    *titles,
-                    *{(True,): [], (True, True): ["flags"]}.get(tuple(are_codes), ["snr"]),
-                    "mask",
-                )
+                between = [] if len(extra) == 1 else ["flags" if are_codes[0] else "snr"]
+                return (*titles, *between, "mask")
         if y_fastest and are_codes == [True] and (extra[0] == 1).mean() > 0.5:
             return (*titles, "vector type")
     raise RecordError(

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from bspod_dask.errors import RecordError
-from bspod_dask.io.text.numbers import Rows, parse_rows, parse_stream, split
+from bspod_dask.io.text.numbers import Rows, parse_rows, parse_stream
 
 _VARIABLES = re.compile(
     r'\bvariables\s*=((?:"[^"]*"|[^"])*?)(?:\b(?:zone|datasetauxdata|varauxdata|filetype|title)\b|\Z)', re.I
@@ -29,14 +29,9 @@ def parse_zone(
 ) -> tuple[list[np.ndarray], tuple[int, ...] | None]:
     """The columns of the file's one zone, and its shape if it is ordered."""
     keywords = re.sub(r'"[^"]*"', '""', _uncommented(preamble)).lower()
-    zone = dict(
-        re.findall(r"(\w+)\s*=\s*(\w+)", keywords.rpartition("zone ")[2] if "zone " in keywords else keywords)
-    )
-    if (
-        "cellcentered" in keywords
-        or (b"Z" in rows.body or b"z" in rows.body)
-        and b"zone" in rows.body.lower()
-    ):
+    zone = dict(re.findall(r"(\w+)\s*=\s*(\w+)", keywords.rpartition("zone ")[2]))
+    has_more_zones = (b"Z" in rows.body or b"z" in rows.body) and b"zone" in rows.body.lower()
+    if has_more_zones or "cellcentered" in keywords:
         raise RecordError(
             f"{rows.path} has several zones or cell-centred values. "
             "Export one zone to each file, with its values at the nodes."
@@ -45,8 +40,7 @@ def parse_zone(
     shape = None if nodes or "i" not in zone else tuple(int(zone[key]) for key in "kji" if key in zone)
     count = int(nodes) if nodes else math.prod(shape) if shape else None
     by_block = "block" in zone.get("f", "") + zone.get("datapacking", "")
-    first_row = split(rows.body[: rows.body.find(b"\n")].decode("latin-1"), rows.delimiter)
-    if not nodes and not by_block and sum(map(bool, first_row)) == width:
+    if not nodes and not by_block and sum(map(bool, rows.first())) == width:
         columns = parse_rows(rows, width, decimal)
         require_count(len(columns[0]), count, rows.path)
         return columns, shape

@@ -24,13 +24,9 @@ def without_words(text: bytes) -> bytes | None:
                 rows = [titles, *(split(row, delimiter) for row in lines[number + 1 :])]
                 whole = [row for row in rows[1:] if len(row) == len(titles)]
                 labels = {at for at, title in enumerate(titles) if _are_labels(title, [r[at] for r in whole])}
-                kept = (
-                    ";".join(
-                        _TRUTH.get(cell.lower(), cell) for at, cell in enumerate(row) if at not in labels
-                    )
-                    for row in rows
-                )
-                return "\n".join([*lines[:number], *kept]).encode()
+                kept = ([cell for at, cell in enumerate(row) if at not in labels] for row in rows)
+                table = (";".join(_TRUTH.get(cell.lower(), cell) for cell in row) for row in kept)
+                return "\n".join([*lines[:number], *table]).encode()
     return None
 
 
