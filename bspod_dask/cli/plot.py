@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bspod_dask.cli.record_flags import storage_options_from_flags
 from bspod_dask.errors import OptionError
@@ -54,10 +54,6 @@ def run(args: argparse.Namespace) -> None:
 
     from bspod_dask.io.export.files import staged
     from bspod_dask.options import whole_number
-    from bspod_dask.plotting.animation import animate_mode
-    from bspod_dask.plotting.frequency_weights import plot_weights
-    from bspod_dask.plotting.modes import plot_mode
-    from bspod_dask.plotting.spectrum import plot_spectrum
 
     kind = _kind(args)
     output = _output(args, kind)
@@ -67,11 +63,10 @@ def run(args: argparse.Namespace) -> None:
     figure = Figure((8.0, 4.5), layout="compressed")
     with staged(output, overwrite=args.overwrite) as draft:
         if kind == "animation":
-            animation = animate_mode(result, ax=figure.subplots(), **options)
+            animation = result.spod.animate_mode(ax=figure.subplots(), **options)
             animation.save(draft, writer=_WRITERS[output.suffix.lower()], dpi=dpi)
         else:
-            plots: dict[str, Any] = {"spectrum": plot_spectrum, "mode": plot_mode, "weights": plot_weights}
-            plots[kind](result, ax=figure.subplots(), **options)
+            getattr(result.spod, f"plot_{kind}")(ax=figure.subplots(), **options)
             figure.savefig(draft, dpi=dpi, bbox_inches="tight")
     print(f"Wrote {output}")
 
@@ -92,21 +87,18 @@ def _output(args: argparse.Namespace, kind: str) -> Path:
     suffixes = tuple(_WRITERS) if kind == "animation" else _PICTURES
     output = Path(args.output or f"{Path(args.input).stem}_{kind}{suffixes[0]}")
     if output.suffix.lower() not in suffixes:
-        raise OptionError(
-            f"The {kind} cannot be written to {output}. End the name with {', '.join(suffixes)}."
-        )
+        raise OptionError(f"The {kind} cannot be written to {output}. End it with {', '.join(suffixes)}.")
     if output.suffix.lower() == ".mp4" and not writers.is_available("ffmpeg"):
         raise OptionError("Writing .mp4 needs the program ffmpeg. Install it, or write a .gif.")
     return output
 
 
-def _options(args: argparse.Namespace, kind: str) -> dict[str, Any]:
+def _options(args: argparse.Namespace, kind: str) -> dict[str, object]:
     names = dict.fromkeys(name for names in _OPTIONS.values() for name in names)
     options = {name: value for name in names if (value := getattr(args, name)) is not None}
     if unused := [name for name in options if name not in _OPTIONS[kind]]:
-        raise OptionError(
-            f"--{unused[0].replace('_', '-')} does not apply to --kind {kind}. Drop it, or change --kind."
-        )
+        flag = unused[0].replace("_", "-")
+        raise OptionError(f"--{flag} does not apply to --kind {kind}. Drop it, or change --kind.")
     if args.welch:
         options["welch"] = _open(args.welch, args)
     if args.confidence == 0:

@@ -1,12 +1,12 @@
 """A mode's motion over one period."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
 
 from bspod_dask.errors import OptionError
 from bspod_dask.options import whole_number
@@ -24,9 +24,9 @@ def animate_mode(
     ax: Axes | None = None,
     frames: int = 25,
     variable: str | None = None,
-    plane: Mapping[str, Any] | None = None,
+    plane: Mapping[str, float | str] | None = None,
     limit: float | None = None,
-    cmap: Any = None,
+    cmap: str | Colormap | None = None,
     colorbar: bool = True,
 ) -> FuncAnimation:
     """Animate ``Re(Φ exp(2πi f t))`` over one period, with time running forwards for either sign of f.
@@ -57,14 +57,11 @@ def animate_mode(
     if shape.frequency == 0:
         raise OptionError("This mode has the frequency 0, so it does not move. Use plot_mode instead.")
     ax, show = draw(ax, shape, "real", limit, cmap, colorbar)
-    figure: Any = ax.figure.figure
-    turn = 2j * np.pi * np.sign(shape.frequency) / frames
-
-    def update(frame: int) -> list[Any]:
-        show((shape.values * np.exp(turn * frame)).real)
-        return []
-
+    figure = ax.figure.figure
+    turns = np.exp(2j * np.pi * np.sign(shape.frequency) * np.arange(frames) / frames)
     # The layout settles over the first few draws, which would make the first frames shake.
     for _ in range(2):
         figure.draw_without_rendering()
-    return FuncAnimation(figure, update, frames=frames, interval=_PERIOD_MS / frames)
+    return FuncAnimation(
+        figure, lambda turn: show((shape.values * turn).real), turns, interval=_PERIOD_MS / frames
+    )

@@ -1,14 +1,20 @@
 """Axes to draw on, and labels in which users' names and units stay plain text."""
 
-from typing import Any
+from typing import TypedDict
 
 import xarray as xr
 from matplotlib.axes import Axes
 
 from bspod_dask.errors import OptionError
 
+
+class _Markup(TypedDict):
+    parse_math: bool
+    usetex: bool
+
+
 # Text properties under which `$`, `_` and `%` are not markup.
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+PLAIN = _Markup(parse_math=False, usetex=False)
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (8.0, 4.5)) -> Axes:
@@ -35,8 +41,3 @@ def axis_label(coordinate: xr.DataArray) -> str:
 def quantity(value: float, coordinate: xr.DataArray) -> str:
     """Such as ``940 Hz``."""
     return f"{value:.5g} {units_of(coordinate)}".rstrip()
-
-
-def add_legend(ax: Axes, **options: Any) -> None:
-    for text in ax.legend(fontsize="small", **options).get_texts():
-        text.set(**PLAIN)

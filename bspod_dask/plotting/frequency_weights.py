@@ -9,7 +9,7 @@ from bspod_dask.analysis.tones import attribute
 from bspod_dask.errors import OptionError
 from bspod_dask.kernels.attribution import check_ell
 from bspod_dask.options import whole_number
-from bspod_dask.plotting.canvas import PLAIN, add_legend, axes_or_new, axis_label
+from bspod_dask.plotting.canvas import PLAIN, axes_or_new, axis_label
 from bspod_dask.plotting.section import bands_in
 
 
@@ -76,7 +76,7 @@ def plot_weights(
     ax.set_ylim(0, 1.05 * np.nanmax([*weights.ravel(), 1 / result["n_f"].values.min()]))
     ax.set_xlabel(axis_label(result["band"]), **PLAIN)
     ax.set_ylabel(f"frequency weight β of mode {mode}", **PLAIN)
-    add_legend(ax, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
+    ax.legend(fontsize="small", loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, frameon=False)
     return ax
 
 

@@ -2,12 +2,14 @@
 
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
+from matplotlib.colors import Colormap
 from matplotlib.tri import Triangulation
 from scipy.spatial import KDTree
 
@@ -36,10 +38,10 @@ def plot_mode(
     *,
     ax: Axes | None = None,
     variable: str | None = None,
-    plane: Mapping[str, Any] | None = None,
+    plane: Mapping[str, float | str] | None = None,
     part: Part = "real",
     limit: float | None = None,
-    cmap: Any = None,
+    cmap: str | Colormap | None = None,
     colorbar: bool = True,
 ) -> Axes:
     """Plot one mode along a line, or on a rectilinear, curvilinear, polar or scattered set of points.
@@ -84,8 +86,13 @@ def plot_mode(
 
 
 def draw(
-    ax: Axes | None, shape: Section, part: str, limit: float | None, cmap: Any, colorbar: bool
-) -> tuple[Axes, Callable[[np.ndarray], Any]]:
+    ax: Axes | None,
+    shape: Section,
+    part: str,
+    limit: float | None,
+    cmap: str | Colormap | None,
+    colorbar: bool,
+) -> tuple[Axes, Callable[[np.ndarray], None]]:
     """Draw a section. Returns the axes, and a function that shows other values on the same points."""
     if limit is not None and not (isinstance(limit, numbers.Real) and 0 < limit < np.inf):
         raise OptionError(f"limit={limit!r} cannot be used. Pass a positive number.")
@@ -100,25 +107,23 @@ def draw(
     ax.set_title(shape.title, **PLAIN)
     ax.set_xlabel(axis_label(shape.axes[0]), **PLAIN)
     if shape.kind == "line":
-        x = shape.axes[0].values
+        x, envelope = shape.axes[0].values, abs(shape.values)
         (line,) = ax.plot(x, values, marker="." if len(x) < 40 else "")
         if part in ("real", "imag"):
-            ax.fill_between(
-                x, -abs(shape.values), abs(shape.values), color=line.get_color(), alpha=0.12, lw=0
-            )
+            ax.fill_between(x, -envelope, envelope, color=line.get_color(), alpha=0.12, lw=0)
         ax.set_ylim(1.08 * bottom, 1.08 * top)
         ax.set_ylabel(label, **PLAIN)
         return ax, line.set_ydata
 
-    style = {"cmap": default_cmap if cmap is None else cmap, "vmin": bottom, "vmax": top, "rasterized": True}
-    artist, pick = _colour(ax, shape, values, style)
+    artist, placed = _colour(ax, shape, values)
+    artist.set(cmap=cmap or default_cmap, clim=(bottom, top), rasterized=True)
     ax.set_ylabel(axis_label(shape.axes[1]), **PLAIN)
     if _same_scale(*shape.axes):
         ax.set_aspect("equal")
     if colorbar:
         extend = "neither" if limit is None else "max" if part == "abs" else "both"
         ax.figure.colorbar(artist, ax=ax, extend=extend).set_label(label, **PLAIN)
-    return ax, lambda new: artist.set_array(np.ma.masked_invalid(pick(new)))
+    return ax, lambda new: artist.set_array(np.ma.masked_invalid(new[placed]))
 
 
 def _same_scale(a: xr.DataArray, b: xr.DataArray) -> bool:
@@ -127,24 +132,20 @@ def _same_scale(a: xr.DataArray, b: xr.DataArray) -> bool:
     return roles == {"lon", "lat"} or ("theta" not in roles and len(units) < 2)
 
 
-def _colour(
-    ax: Axes, shape: Section, values: np.ndarray, style: dict[str, Any]
-) -> tuple[Any, Callable[[np.ndarray], np.ndarray]]:
-    """The coloured artist, and a function that picks its values from those of the section."""
+def _colour(ax: Axes, shape: Section, values: np.ndarray) -> tuple[Collection, np.ndarray | slice]:
+    """The coloured artist, and which of the section's values it shows."""
     x, y = (axis.values.astype(float) for axis in shape.axes)
     if shape.kind in ("grid", "curvilinear"):
-        shading: Any = "nearest" if shape.kind == "grid" else "gouraud"
-        return ax.pcolormesh(x, y, np.ma.masked_invalid(values), shading=shading, **style), np.asarray
+        shading: Literal["nearest", "gouraud"] = "nearest" if shape.kind == "grid" else "gouraud"
+        return ax.pcolormesh(x, y, np.ma.masked_invalid(values), shading=shading), slice(None)
     placed = np.isfinite(x) & np.isfinite(y)
     x, y, values = x[placed], y[placed], values[placed]
     mesh = _triangulate(x, y, np.isnan(values)) if shape.kind == "scattered" else None
     if mesh is None:
         size = float(np.clip(3e4 / len(x), 2, 80))
-        artist: Any = ax.scatter(x, y, size, values, linewidths=0, plotnonfinite=True, **style)
-    else:
-        artist = ax.tripcolor(mesh, values, shading="gouraud", **style)
-        ax.margins(0)
-    return artist, lambda new: new[placed]
+        return ax.scatter(x, y, size, values, linewidths=0, plotnonfinite=True), placed
+    ax.margins(0)
+    return ax.tripcolor(mesh, values, shading="gouraud"), placed
 
 
 def _triangulate(x: np.ndarray, y: np.ndarray, masked: np.ndarray) -> Triangulation | None:

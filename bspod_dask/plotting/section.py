@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -14,9 +14,10 @@ from bspod_dask.errors import OptionError
 from bspod_dask.io.mesh.positions import axis_along, extent, is_real, radians, role, varying_positions
 from bspod_dask.io.names import listing
 from bspod_dask.options import check_f_range, whole_number
-from bspod_dask.plotting.canvas import quantity
+from bspod_dask.plotting.canvas import quantity, units_of
 
 Kind = Literal["line", "grid", "curvilinear", "scattered", "dots"]
+Arranged = tuple[Kind, xr.DataArray, list[xr.DataArray]]
 # Of two axes, the earlier one here runs across the page.
 _ACROSS = ("x", "lon", "y", "lat", "", "z", "r", "theta")
 
@@ -33,7 +34,7 @@ class Section:
     frequency: float
 
 
-def bands_in(result: xr.Dataset, f_range: Any) -> xr.Dataset:
+def bands_in(result: xr.Dataset, f_range: tuple[float | None, float | None] | None) -> xr.Dataset:
     """The bands that reach into a range of frequencies."""
     low, high = band_edges(result)
     start, stop = check_f_range(f_range) or (-np.inf, np.inf)
@@ -51,7 +52,7 @@ def section(
     frequency: float | None,
     mode: int | None,
     variable: str | None,
-    plane: Mapping[str, Any] | None,
+    plane: Mapping[str, float | str] | None,
 ) -> Section:
     """Read the part of one mode that a plot shows. The options are those of `plot_mode`."""
     result = _one_mode(result, job, frequency, mode)
@@ -71,8 +72,7 @@ def section(
     if field.ndim == 0:
         raise OptionError(f"{job} needs more than one point. Read the value from result.modes instead.")
     kind, field, axes = _arrange(field)
-    values = field.values
-    if not np.isfinite(values).any():
+    if not np.isfinite(values := field.values).any():
         raise OptionError("Every point of this part of the mode is masked. Choose another plane or variable.")
     f = float(result["frequency"])
     title = ", ".join([f"mode {int(result['mode'])} at {quantity(f, result['band'])}", *notes])
@@ -105,10 +105,9 @@ def _one_mode(result: xr.Dataset, job: str, frequency: float | None, mode: int |
 
 def _one_field(result: xr.Dataset, variable: str | None) -> tuple[xr.DataArray, str]:
     field = result["modes"]
-    if "variable" in field.coords or "variable" in field.dims:
-        names = [str(name) for name in np.atleast_1d(field["variable"])]
-    else:
-        names = [str(result.attrs.get("record_name", "Φ"))]
+    several = "variable" in (*field.coords, *field.dims)
+    labels = field["variable"] if several else result.attrs.get("record_name", "Φ")
+    names = [str(name) for name in np.atleast_1d(labels)]
     if variable is not None and str(variable) not in names:
         raise OptionError(f"The result has no variable {variable!r}. Choose from {listing(names)}.")
     index = 0 if variable is None else names.index(str(variable))
@@ -116,20 +115,17 @@ def _one_field(result: xr.Dataset, variable: str | None) -> tuple[xr.DataArray, 
 
 
 def _take(field: xr.DataArray, dim: Hashable, index: int, notes: list[str]) -> xr.DataArray:
-    axis = axis_along(field, dim)
-    axis = field[dim] if axis is None else axis
+    axis = _axis(field, dim)
     value = axis.values[index]
     notes.append(f"{axis.name} = {quantity(value, axis) if is_real(axis) else value}")
     return field.isel({dim: index})
 
 
-def _cut(field: xr.DataArray, key: str, value: Any, notes: list[str]) -> xr.DataArray:
+def _cut(field: xr.DataArray, key: str, value: float | str, notes: list[str]) -> xr.DataArray:
     """The grid plane nearest to a value or, where there is no such plane, the points next to it."""
-    names = [name for name in (*field.dims, *field.coords) if field[name].ndim]
+    names = [name for name in dict.fromkeys((*field.dims, *field.coords)) if field[name].ndim]
     if key not in names:
-        raise OptionError(
-            f"plane names {key!r}, which is no axis. Choose from {listing(dict.fromkeys(names))}."
-        )
+        raise OptionError(f"plane names {key!r}, which is no axis. Choose from {listing(names)}.")
     axis = field[key].compute()
     if not is_real(axis):
         labels = [str(label) for label in axis.values.ravel()]
@@ -169,17 +165,9 @@ def _surplus_dim(field: xr.DataArray) -> Hashable | None:
             return next(other for other in field.dims if other != dim)
     if field.ndim == 2:
         return None
-    roles = {dim: role(dim if (axis := axis_along(field, dim)) is None else axis.name) for dim in field.dims}
-    placed = {dim for point in points for dim in point.dims}
-    return min(
-        field.dims,
-        key=lambda dim: (
-            bool(roles[dim]) or dim in placed,
-            roles[dim] != "theta",
-            roles[dim] != "z",
-            field.sizes[dim],
-        ),
-    )
+    roles = {dim: role(_axis(field, dim).name) for dim in field.dims}
+    placed = {dim for point in points for dim in point.dims} | {dim for dim in roles if roles[dim]}
+    return min(roles, key=lambda d: (d in placed, roles[d] != "theta", roles[d] != "z", field.sizes[d]))
 
 
 def _rank(points: list[xr.DataArray]) -> int:
@@ -200,12 +188,16 @@ def _widest(points: list[xr.DataArray]) -> list[xr.DataArray]:
     return [points[index] for index in best]
 
 
+def _axis(field: xr.DataArray, dim: Hashable) -> xr.DataArray:
+    """What measures a dimension; failing that, its labels or indices."""
+    return field[dim] if (axis := axis_along(field, dim)) is None else axis
+
+
 def _axis_or_index(field: xr.DataArray, dim: Hashable) -> xr.DataArray:
-    axis = axis_along(field, dim)
-    return xr.DataArray(np.arange(field.sizes[dim]), dims=[dim], name=dim) if axis is None else axis
+    return axis if is_real(axis := _axis(field, dim)) else field.drop_vars(str(dim))[dim]
 
 
-def _arrange(field: xr.DataArray) -> tuple[Kind, xr.DataArray, list[xr.DataArray]]:
+def _arrange(field: xr.DataArray) -> Arranged:
     points = varying_positions(field)
     if field.ndim == 1:
         if _rank(points) > 1:
@@ -221,25 +213,16 @@ def _arrange(field: xr.DataArray) -> tuple[Kind, xr.DataArray, list[xr.DataArray
     axes.sort(key=lambda axis: _ACROSS.index(role(axis.name)))
     if [role(axis.name) for axis in axes] == ["r", "theta"]:
         return _polar(field, *axes)
-    orders = [np.argsort(axis.values, kind="stable") for axis in axes]
-    field = field.isel({axis.dims[0]: order for axis, order in zip(axes, orders, strict=True)})
-    field = field.transpose(axes[1].dims[0], axes[0].dims[0])
-    return "grid", field, [axis[order] for axis, order in zip(axes, orders, strict=True)]
+    orders = {axis.dims[0]: np.argsort(axis.values, kind="stable") for axis in reversed(axes)}
+    return "grid", field.isel(orders).transpose(*orders), [axis[orders[axis.dims[0]]] for axis in axes]
 
 
-def _polar(
-    field: xr.DataArray, r: xr.DataArray, angle: xr.DataArray
-) -> tuple[Kind, xr.DataArray, list[xr.DataArray]]:
+def _polar(field: xr.DataArray, r: xr.DataArray, angle: xr.DataArray) -> Arranged:
     theta = radians(angle)
     around = np.argsort(theta)
     if 2 * np.pi - np.ptp(theta) < 1.01 * np.diff(theta[around]).max():
         around = np.append(around, around[0])
     field = field.transpose(angle.dims[0], r.dims[0])[around]
-    units = {key: value for key, value in r.attrs.items() if key == "units"}
-    axes = [
-        xr.DataArray(
-            np.outer(turn(theta[around]), r), name=f"{r.name} {turn.__name__} {angle.name}", attrs=units
-        )
-        for turn in (np.cos, np.sin)
-    ]
+    places = {f"{r.name} {f.__name__} {angle.name}": np.outer(f(theta[around]), r) for f in (np.cos, np.sin)}
+    axes = [xr.DataArray(place, name=name, attrs={"units": units_of(r)}) for name, place in places.items()]
     return "curvilinear", field, axes

@@ -1,21 +1,20 @@
 """The eigenvalue spectrum."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from bspod_dask.analysis.confidence import confidence as confidence_bounds
 from bspod_dask.analysis.selection import band_edges, choose_modes, is_welch, require
 from bspod_dask.analysis.tones import tones as find_tones
 from bspod_dask.errors import OptionError
-from bspod_dask.plotting.canvas import PLAIN, add_legend, axes_or_new, axis_label, units_of
+from bspod_dask.plotting.canvas import PLAIN, axes_or_new, axis_label, units_of
 from bspod_dask.plotting.section import bands_in
 
 _MARKERS = "o^sDv"
-_NAMED_MODES = 5
 _NAMED_TONES = 12
 
 
@@ -28,7 +27,7 @@ def plot_spectrum(
     tones: bool = True,
     confidence: float | None = 0.95,
     welch: xr.Dataset | None = None,
-    color: Any = None,
+    color: ColorType | None = None,
     label: str | None = None,
 ) -> Axes:
     """Plot the eigenvalues at their attributed frequencies, on a logarithmic axis.
@@ -66,7 +65,9 @@ def plot_spectrum(
     require(result, "plot_spectrum", "band")
     chosen = choose_modes(_with_mode_dim(result), modes)
     if welch is not None:
-        _check_comparable(result, welch)
+        require(welch, "welch=", "band", "mode")
+        if len(units := {units_of(each["band"]) for each in (result, welch)} - {""}) > 1:
+            raise OptionError(f"The results have frequencies in {sorted(units)}. Compute them with one dt.")
     # Tones are found among the leading modes, which a selection may have dropped.
     complete = np.array_equal(result["mode"], np.arange(result.sizes.get("mode", -1)))
     found = find_tones(result)["frequency"].values if tones and complete else np.empty(0)
@@ -80,9 +81,8 @@ def plot_spectrum(
     if color is None:
         color = "C0" if is_welch(result) and welch is None else "C1"
     if welch is not None:
-        shared = [mode for mode in chosen if mode in welch["mode"].values]
-        _draw_modes(ax, welch, shared, "C0", _method(welch))
-    _draw_modes(ax, result, chosen, color, label or _method(result))
+        _draw_modes(ax, welch, [mode for mode in chosen if mode in welch["mode"].values], "C0", None)
+    _draw_modes(ax, result, chosen, color, label)
     if bounds is not None:
         frequency, lower, upper = _sorted(result, chosen[0], bounds["lower"], bounds["upper"])
         name = f"{100 * bounds.attrs['level']:g}% interval"
@@ -93,7 +93,8 @@ def plot_spectrum(
     ax.margins(x=0.01)
     ax.set_xlabel(axis_label(result["band"]), **PLAIN)
     ax.set_ylabel(_density_label(result), **PLAIN)
-    add_legend(ax, loc="best")
+    for text in ax.legend(fontsize="small", loc="best").get_texts():
+        text.set(**PLAIN)
     return ax
 
 
@@ -101,17 +102,6 @@ def _with_mode_dim(result: xr.Dataset) -> xr.Dataset:
     if "mode" in result.dims:
         return result
     return result[["eigenvalue", "frequency"]].expand_dims("mode").assign(weights=result["weights"])
-
-
-def _method(result: xr.Dataset) -> str:
-    return "Welch" if is_welch(result) else "bSPOD"
-
-
-def _check_comparable(result: xr.Dataset, welch: xr.Dataset) -> None:
-    require(welch, "welch=", "band", "mode")
-    units = {units_of(each["band"]) for each in (result, welch)} - {""}
-    if len(units) > 1:
-        raise OptionError(f"The two results have frequencies in {sorted(units)}. Compute them with one dt.")
 
 
 def _sorted(result: xr.Dataset, mode: int, *values: xr.DataArray) -> list[np.ndarray]:
@@ -123,10 +113,11 @@ def _sorted(result: xr.Dataset, mode: int, *values: xr.DataArray) -> list[np.nda
     return [column[order] for column in (frequency, *columns)]
 
 
-def _draw_modes(ax: Axes, result: xr.Dataset, modes: list[int], color: Any, name: str) -> None:
+def _draw_modes(ax: Axes, result: xr.Dataset, modes: list[int], color: ColorType, name: str | None) -> None:
+    name = name or ("Welch" if is_welch(result) else "bSPOD")
     size = float(np.clip(40 / np.sqrt(result.sizes["band"]), 1.5, 4))
     for rank, mode in enumerate(modes):
-        named = rank < _NAMED_MODES
+        named = rank < len(_MARKERS)
         # A label that starts with an underscore would be left out of the legend.
         text = f"{' ' * name.startswith('_')}{name}, mode {mode}"
         ax.plot(
@@ -143,9 +134,7 @@ def _draw_modes(ax: Axes, result: xr.Dataset, modes: list[int], color: Any, name
 
 def _mark_tones(ax: Axes, frequencies: np.ndarray) -> None:
     for index, frequency in enumerate(frequencies):
-        ax.axvline(
-            frequency, color="0.4", linestyle=":", linewidth=0.8, zorder=0, label=None if index else "tone"
-        )
+        ax.axvline(frequency, color="0.4", ls=":", lw=0.8, zorder=0, label=None if index else "tone")
     if not 0 < len(frequencies) <= _NAMED_TONES:
         return
     # Tones too close for a label each share one.
@@ -159,11 +148,7 @@ def _mark_tones(ax: Axes, frequencies: np.ndarray) -> None:
 
 def _density_label(result: xr.Dataset) -> str:
     """With units only where they are known: all fields have the same, and the weights add none."""
-    names = (
-        result["variable_units"].values
-        if "variable_units" in result
-        else result.attrs.get("record_units", "")
-    )
+    names = result.get("variable_units", result.attrs.get("record_units", ""))
     units, per = set(np.atleast_1d(names).tolist()), units_of(result["band"])
     if len(units) == 1 and all(units) and per and bool((result["weights"] == 1).all()):
         return f"power spectral density [({units.pop()})²/{per if per.isalpha() else f'({per})'}]"
