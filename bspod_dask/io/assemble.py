@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -32,9 +31,13 @@ def assemble(
     options: ReadOptions,
     label: str,
     others: Sequence[str] = (),
-    attrs: Mapping[str, Any] | None = None,
+    attrs: Mapping[str, object] | None = None,
+    left_out: Mapping[str, str] | None = None,
 ) -> xr.Dataset:
-    """The record. Its encoding notes the format, `label`, and the variables left out, `others`."""
+    """The record, whose encoding notes the format, `label`, and all that it lacks of the files.
+
+    `others` are what ``variables=`` could have chosen. `left_out` gives the reason for anything else.
+    """
     count = next(iter(fields.values())).sizes["time"]
     if options.dt is not None:
         step, in_seconds = parse_step(options.dt)
@@ -62,5 +65,6 @@ def assemble(
         source_files=len(paths),
         time_origin=times.origin if times else "",
         other_variables=list(others),
+        left_out=dict(left_out or {}),
     )
     return record

@@ -4,38 +4,19 @@ import glob
 import os
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
 
 from bspod_dask.errors import OptionError, RecordError
+from bspod_dask.io.formats import Files, Format, format_of
 from bspod_dask.io.names import listing
 from bspod_dask.io.numbering import as_number, in_order, pattern
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import absolute, is_url, reading
-from bspod_dask.io.sniff import sniff
 
 
-@dataclass(frozen=True)
-class Files:
-    """The files of each snapshot or block in order of time, and the numbered folders that they are in."""
-
-    kind: str
-    groups: list[tuple[str, ...]]
-    folders: list[str] | None = None
-
-    @property
-    def paths(self) -> list[str]:
-        return [path for group in self.groups for path in group]
-
-
-def find_files(given: Any, options: ReadOptions) -> Files:
+def find_files(given: object, options: ReadOptions) -> Files:
     """The files that `given` stands for."""
-    is_list = (
-        isinstance(given, Iterable)
-        and not isinstance(given, str | bytes | dict)
-        and not hasattr(given, "shape")
-    )
-    paths = [absolute(path) for path in (given if is_list else [given])]
+    is_one = isinstance(given, str | bytes | dict) or hasattr(given, "shape")
+    paths = [absolute(path) for path in (given if isinstance(given, Iterable) and not is_one else [given])]
     if not paths:
         raise OptionError("The list of files is empty.")
     if len(paths) > 1:
@@ -43,7 +24,7 @@ def find_files(given: Any, options: ReadOptions) -> Files:
     matches = _expand(paths[0])
     if len(matches) > 1:
         return _choose(matches, paths[0], options)
-    if kind := sniff(matches[0]):
+    if kind := format_of(matches[0]):
         return Files(kind, [(matches[0],)])
     if not os.path.isdir(matches[0]):
         raise _unknown(matches[0])
@@ -86,7 +67,7 @@ def _from_list(paths: list[str], options: ReadOptions) -> Files:
     ):
         # A shell's expansion of "folder/*": a series in alphabetical order, with whatever lies beside it.
         return _choose(paths, os.path.dirname(paths[0]), options, strict=True)
-    kind = sniff(paths[0])
+    kind = format_of(paths[0])
     if kind is None:
         raise _unknown(paths[0])
     return Files(kind, [(path,) for path in paths])
@@ -98,10 +79,10 @@ def _choose(paths: list[str], where: str, options: ReadOptions, *, strict: bool 
     for path in paths:
         by_pattern.setdefault(pattern(path), []).append(path)
     found = [(kind, group) for group in by_pattern.values() if (kind := _kind(group, options))]
-    if found and all(kind == "probes" for kind, _ in found) and not _is_numbered(found[0][1]):
-        return Files("probes", [(path,) for _, group in found for path in group])
-    found = [entry for entry in found if entry[0] in ("pvd", "foam")] or found
-    found = [entry for entry in found if entry[0] != "zarr"] or found
+    if found and all(kind.role == "log" for kind, _ in found) and not _is_numbered(found[0][1]):
+        return Files(found[0][0], [(path,) for _, group in found for path in group])
+    found = [entry for entry in found if entry[0].role == "index"] or found
+    found = [entry for entry in found if entry[0].role != "spare"] or found
     series = [entry for entry in found if len(entry[1]) > 1]
     if (not series or _is_numbered(series[0][1])) and (nested := _in_numbered_folders(paths, options)):
         return nested
@@ -114,11 +95,13 @@ def _choose(paths: list[str], where: str, options: ReadOptions, *, strict: bool 
             f"series with a pattern such as {_starred(found[0][1][0])!r}."
         )
     # A long series that cannot be read is no reason to take the lone file beside it.
-    texts = [group for group in by_pattern.values() if len(group) > 2 and sniff(group[0]) == "table"]
-    if found and (series or found[0][0] != "table" or not texts):
+    is_sure = bool(found) and (bool(series) or not found[0][0].confirm)
+    unsure = [] if is_sure else by_pattern.values()
+    doubtful = [(kind, group) for group in unsure if (kind := format_of(group[0])) and kind.confirm]
+    if found and all(len(group) <= 2 for _, group in doubtful):
         kind, group = found[0]
-    elif texts := texts or [group for group in by_pattern.values() if sniff(group[0]) == "table"]:
-        kind, group = "table", max(texts, key=len)
+    elif doubtful:
+        kind, group = max(doubtful, key=lambda entry: len(entry[1]))
     else:
         folders = [os.path.basename(path) for path in paths if os.path.isdir(path)]
         advice = f"Try one of its folders: {listing(folders)}." if folders else "Check the path."
@@ -131,15 +114,11 @@ def _starred(path: str) -> str:
     return os.path.join(os.path.dirname(path), re.sub(r"\d+", "*", stem) + suffix)
 
 
-def _kind(group: Sequence[str], options: ReadOptions) -> str | None:
+def _kind(group: Sequence[str], options: ReadOptions) -> Format | None:
     """The format of a group of files. A few are tried, so that a damaged one is named later, not hidden."""
     for path in dict.fromkeys((group[0], group[len(group) // 2], group[-1])):
-        kind = sniff(path) if os.access(path, os.R_OK) else None
-        if kind == "table":
-            from bspod_dask.io.text.table import is_table
-
-            kind = kind if is_table(path, options) else None
-        if kind:
+        kind = format_of(path) if os.access(path, os.R_OK) else None
+        if kind and kind.confirms(path, options):
             return kind
     return None
 
@@ -165,11 +144,11 @@ def _in_numbered_folders(paths: list[str], options: ReadOptions) -> Files | None
     for path in paths:
         by_name.setdefault(os.path.basename(path), []).append(path)
     kinds = {name: kind for name, group in by_name.items() if (kind := _kind(group, options))}
-    if set(kinds.values()) == {"probes"}:
+    if {kind.role for kind in kinds.values()} == {"log"}:
         folders = in_order(folders, check=False)
         files = [path for name in kinds for path in by_name[name] if os.path.getsize(path)]
         files.sort(key=lambda path: (folders.index(os.path.dirname(path)), path))
-        return Files("probes", [(path,) for path in files])
+        return Files(next(iter(kinds.values())), [(path,) for path in files])
     names = sorted(name for name in kinds if len(by_name[name]) > 1 or len(folders) == 1)
     if not names:
         return None

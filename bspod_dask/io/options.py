@@ -1,11 +1,15 @@
 """The options of `open_record`, checked once and handed to every reader."""
 
-from collections.abc import Mapping
+import datetime
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+
+import numpy as np
 
 from bspod_dask.errors import OptionError
 from bspod_dask.labels.time_axis import parse_step
+
+Step = float | datetime.timedelta | np.timedelta64
 
 
 @dataclass(frozen=True)
@@ -14,11 +18,11 @@ class ReadOptions:
 
     variables: tuple[str, ...] | None = None
     time_dim: str | int | None = None
-    dt: Any = None
+    dt: Step | None = None
     columns: tuple[str, ...] | None = None
     decimal: str | None = None
     holes: str = "raise"
-    storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
+    storage_options: Mapping[str, object] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.dt is not None:
@@ -31,11 +35,11 @@ class ReadOptions:
             raise OptionError("storage_options must be a dictionary of options for fsspec.")
 
 
-def name_tuple(names: Any, option: str) -> tuple[str, ...] | None:
+def name_tuple(names: str | Iterable[str] | None, option: str) -> tuple[str, ...] | None:
     """One name or several as a tuple."""
     if names is None:
         return None
-    found = tuple(names) if hasattr(names, "__iter__") and not isinstance(names, str) else (names,)
+    found = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
     if not found or not all(isinstance(name, str) for name in found):
         raise OptionError(f"{option} must be a name or a list of names, not {names!r}.")
     return found

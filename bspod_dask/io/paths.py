@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 from bspod_dask.errors import BspodError, OptionError, RecordError
 
@@ -19,7 +19,7 @@ def is_url(path: str) -> bool:
     return "://" in path
 
 
-def absolute(path: Any) -> str:
+def absolute(path: object) -> str:
     """An absolute local path, or the URL as it is."""
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"Expected a path or a URL, not {type(path).__name__}.")
@@ -62,7 +62,7 @@ def reading(path: str) -> Iterator[None]:
         ) from error
 
 
-def import_extra(module: str, path: str) -> Any:
+def import_extra(module: str, path: str) -> ModuleType:
     """Import an optional reader, or say how to install it."""
     try:
         return import_module(module)

@@ -1,47 +1,41 @@
-"""Tell a file's format from its content."""
+"""The start of a file, from which its format is told."""
 
 import os
-import re
+from dataclasses import dataclass
 
 from bspod_dask.io.paths import is_url, reading
 
-ARRAY_FORMATS = frozenset({"zarr", "hdf5", "netcdf3", "mat5", "mat73", "npy"})
-
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-# Older versions of OpenFOAM list the probes' positions in three rows.
-_PROBES = re.compile(rb"# probe 0 |\A\W*x(?:[ \t]+[-+.\de]+)+\s*(?:#\s*y\s|\Z)", re.I)
 UTF16_MARKS = (b"\xff\xfe", b"\xfe\xff")
 
 
-def sniff(path: str) -> str | None:
-    """The name of the format of a file or folder, or None if no reader knows it."""
-    if is_url(path):
-        return "zarr"
-    if os.path.isdir(path):
-        return _sniff_folder(path)
-    with reading(path), open(path, "rb") as file:
-        head = file.read(4104)
-    if any(head[offset : offset + 8] == _HDF5 for offset in (0, 512, 1024, 2048, 4096)):
-        return "mat73" if head.startswith(b"MATLAB") else "hdf5"
-    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-        return "mat5"
-    if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
-        return "pivview" if b"PIVView Data" in head else "netcdf3"
-    if head.startswith(b"\x93NUMPY"):
-        return "npy"
-    if b"<VTKFile" in head:
-        return "pvd" if b"<Collection" in head else "vtk"
-    if head.removeprefix(b"\xef\xbb\xbf").lower().startswith(b"# vtk datafile"):
-        return "vtk"
-    # These two have no signature: one starts with bare integers, and the other is empty.
-    suffix = os.path.splitext(path)[1].lower()
-    if suffix in (".vc7", ".foam"):
-        return "vc7" if suffix == ".vc7" else "foam"
-    if head.startswith(UTF16_MARKS) or utf16_without_mark(head):
-        head = head.replace(b"\x00", b"")
-    if b"\x00" in head or not head.strip():
-        return None
-    return "probes" if _PROBES.search(head) else "table"
+@dataclass(frozen=True)
+class Head:
+    """A file or folder. `data` is a file's first bytes, and `text` the same if they are text, else empty."""
+
+    path: str
+    data: bytes = b""
+    text: bytes = b""
+
+    @classmethod
+    def of(cls, path: str) -> "Head":
+        if is_url(path) or os.path.isdir(path):
+            return cls(path)
+        with reading(path), open(path, "rb") as file:
+            data = file.read(4104)
+        text = (
+            data.replace(b"\x00", b"") if data.startswith(UTF16_MARKS) or utf16_without_mark(data) else data
+        )
+        return cls(
+            path, data, b"" if b"\x00" in text or not text.strip() else text.removeprefix(b"\xef\xbb\xbf")
+        )
+
+    def has_suffix(self, *suffixes: str) -> bool:
+        """Whether it is a file whose name ends in one of `suffixes`, in any case."""
+        return self.path.lower().endswith(suffixes) and os.path.isfile(self.path)
+
+    def holds(self, *names: str) -> bool:
+        """Whether it is a folder with a file at one of these relative paths."""
+        return not self.data and any(os.path.isfile(os.path.join(self.path, name)) for name in names)
 
 
 def utf16_without_mark(head: bytes) -> str | None:
@@ -50,9 +44,3 @@ def utf16_without_mark(head: bytes) -> str | None:
     if len(odd) == 8 and not any(odd) and all(even):
         return "utf-16-le"
     return "utf-16-be" if len(odd) == 8 and not any(even) and all(odd) else None
-
-
-def _sniff_folder(path: str) -> str | None:
-    if any(os.path.isfile(os.path.join(path, name)) for name in ("zarr.json", ".zgroup", ".zarray")):
-        return "zarr"
-    return "foam" if os.path.isfile(os.path.join(path, "system", "controlDict")) else None

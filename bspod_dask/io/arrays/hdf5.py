@@ -10,6 +10,7 @@ from bspod_dask.errors import RecordError
 from bspod_dask.io.arrays.catalogue import Catalogue, Entry, cf_entry, plain_attrs
 from bspod_dask.io.arrays.sources import Region, Source, grown_chunks, reversed_axes
 from bspod_dask.io.names import leaf
+from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import reading
 
 _BOOKKEEPING = (
@@ -56,7 +57,7 @@ def as_complex(block: np.ndarray) -> np.ndarray:
     return values
 
 
-def catalogue(path: str, *, matlab: bool = False) -> Catalogue:
+def catalogue(path: str, options: ReadOptions, *, matlab: bool = False) -> Catalogue:
     """The arrays in every group of the file."""
     entries: dict[str, Entry] = {}
     largest = max(2**30, _ABSURD_RATIO * os.path.getsize(path))

@@ -8,6 +8,7 @@ from scipy.io import netcdf_file
 from bspod_dask.errors import RecordError
 from bspod_dask.io.arrays.catalogue import Catalogue, cf_entry, plain_attrs
 from bspod_dask.io.arrays.sources import Region, Source, grown_chunks
+from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import reading
 
 
@@ -23,7 +24,7 @@ class ClassicArray(Source):
             return np.array(file.variables[self.name].data[region], self.dtype)
 
 
-def catalogue(path: str) -> Catalogue:
+def catalogue(path: str, options: ReadOptions) -> Catalogue:
     """The numeric variables of the file."""
     with open(path, "rb") as handle:
         if handle.read(4) == b"CDF\x05":

@@ -5,9 +5,10 @@ from numpy.lib import format as npy
 from bspod_dask.errors import RecordError
 from bspod_dask.io.arrays.catalogue import Catalogue, Entry
 from bspod_dask.io.arrays.sources import Raw, reversed_axes
+from bspod_dask.io.options import ReadOptions
 
 
-def catalogue(path: str) -> Catalogue:
+def catalogue(path: str, options: ReadOptions) -> Catalogue:
     """The file's one array, which has no name of its own and is called ``data``."""
     with open(path, "rb") as file:
         first_version = npy.read_magic(file) == (1, 0)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 import dask.array as da
@@ -9,13 +10,14 @@ import numpy as np
 import xarray as xr
 
 from bspod_dask.errors import RecordError
-from bspod_dask.io.arrays import npy, zarr_store
 from bspod_dask.io.arrays.catalogue import Catalogue, Entry
 from bspod_dask.io.arrays.layout import FIELDS_ATTR, Field, Layout, decoded, is_time_name, labelled_layout
 from bspod_dask.io.arrays.sources import InMemory, Joined, Source, Transposed
 from bspod_dask.io.arrays.unlabelled import unlabelled_layout
 from bspod_dask.io.assemble import Times, assemble
-from bspod_dask.io.names import FLAG_NAME, leaf, match_variables
+from bspod_dask.io.formats import Files, Format
+from bspod_dask.io.names import FLAG_NAME, leaf, listing, match_variables
+from bspod_dask.io.numbering import in_order
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import reading, shown, token
 
@@ -23,8 +25,12 @@ from bspod_dask.io.paths import reading, shown, token
 _REFERENCES = ("coordinates", "grid_mapping", "ancillary_variables", "cell_measures", FIELDS_ATTR)
 
 
-def open_arrays(paths: Sequence[str], kind: str, options: ReadOptions) -> xr.Dataset:
-    """The record in `paths`, which are files of the format `kind` in order of time."""
+def open_arrays(files: Files, options: ReadOptions) -> xr.Dataset:
+    """The record in files that hold arrays, through the `catalogue` of their format's module."""
+    in_order(files.folders or (), check=options.holes == "raise")
+    if len(files.groups[0]) > 1:
+        raise RecordError(f"Each folder holds several files: {listing(files.groups[0])}. Use a pattern.")
+    paths, kind = files.paths, files.format
     first = _catalogue(paths[0], kind, options)
     last = _catalogue(paths[-1], kind, options) if len(paths) > 1 else None
     with reading(first.path):
@@ -46,13 +52,13 @@ def open_arrays(paths: Sequence[str], kind: str, options: ReadOptions) -> xr.Dat
         clocks.append(_clock(catalogue, layout) if options.dt is None or catalogue is first else None)
 
     fields = {}
-    files = token(paths, options, _endpoint(options))
+    state = token(paths, options, _endpoint(options))
     for name, field in layout.fields.items():
         source = parts[name][0] if last is None else Joined(parts[name])
         if 0 in source.shape:
             raise RecordError(f"{shown(first.path)} is empty: {name!r} has shape {source.shape}.")
         chunks = getattr(source, "shards", None) or source.chunks
-        key = token((), files, field, source.shape, chunks, str(source.dtype), _version(first, field))
+        key = token((), state, field, source.shape, chunks, str(source.dtype), _version(first, field))
         meta = np.empty((0,) * source.ndim, source.dtype)
         array = da.from_array(
             source, chunks, f"record-{key}", fancy=not isinstance(source, Source), meta=meta
@@ -79,19 +85,9 @@ def open_arrays(paths: Sequence[str], kind: str, options: ReadOptions) -> xr.Dat
     return assemble(fields, layout.coords, times, paths, options, first.format, others, attrs)
 
 
-def _catalogue(path: str, kind: str, options: ReadOptions) -> Catalogue:
+def _catalogue(path: str, kind: Format, options: ReadOptions) -> Catalogue:
     with reading(path):
-        if kind == "zarr":
-            return zarr_store.catalogue(path, options.storage_options)
-        if kind == "npy":
-            return npy.catalogue(path)
-        # HDF5 and SciPy's readers take longer to import than a Zarr store takes to open.
-        from bspod_dask.io.arrays import hdf5, mat5, netcdf3, pivlab
-
-        if kind in ("mat5", "mat73"):
-            found = mat5.catalogue(path) if kind == "mat5" else hdf5.catalogue(path, matlab=True)
-            return pivlab.catalogue(found) or found
-        return netcdf3.catalogue(path) if kind == "netcdf3" else hdf5.catalogue(path)
+        return import_module(f"bspod_dask.io.{kind.reader}").catalogue(path, options)
 
 
 def _is_labelled(catalogue: Catalogue, options: ReadOptions) -> bool:

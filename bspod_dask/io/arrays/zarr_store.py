@@ -9,17 +9,20 @@ import zarr
 
 from bspod_dask.errors import RecordError
 from bspod_dask.io.arrays.catalogue import Catalogue, cf_entry, plain_attrs
+from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import is_url, shown
 from bspod_dask.storage.locations import Location
 
 _MOST_CHUNKS = 10**8
 
 
-def catalogue(path: str, storage_options: Mapping[str, Any] | None) -> Catalogue:
+def catalogue(path: str, options: ReadOptions) -> Catalogue:
     """The arrays at the root of the store."""
     remote = is_url(path)
     try:
-        root = zarr.open(store=Location.at(path, storage_options).zarr_store(read_only=True), mode="r")
+        root = zarr.open(
+            store=Location.at(path, options.storage_options).zarr_store(read_only=True), mode="r"
+        )
     except FileNotFoundError:
         raise RecordError(
             f"There is no Zarr store at {shown(path)}. Check the address. Other formats are read from "

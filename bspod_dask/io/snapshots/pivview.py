@@ -15,7 +15,7 @@ _MASKED, _NO_RESULT, _DISABLED, _FILTERED, _INTERPOLATED, _REPLACED = (1 << bit 
 def read(path: str, options: ReadOptions) -> Snapshot:
     """The velocity, or the displacement in pixels if the file is not calibrated."""
     with reading(path):
-        entries = netcdf3.catalogue(path).entries
+        entries = netcdf3.catalogue(path, options).entries
         vectors = entries.get("velocity") or entries["piv_data"]
         values, attrs = vectors.read(), vectors.attrs
         fields = dict(zip(VELOCITIES, np.moveaxis(values, -1, 0), strict=False))

@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import dask.array as da
@@ -11,6 +10,7 @@ import xarray as xr
 
 from bspod_dask.errors import RecordError
 from bspod_dask.io.assemble import Times, assemble
+from bspod_dask.io.formats import Files
 from bspod_dask.io.names import POSITIONS, component_names, default_fields, listing, match_variables
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import reading, token
@@ -45,8 +45,9 @@ class _Run(NamedTuple):
     ends_mid_row: bool
 
 
-def open_probes(paths: Sequence[str], options: ReadOptions) -> xr.Dataset:
+def open_probes(files: Files, options: ReadOptions) -> xr.Dataset:
     """The record in the files of all fields and restarts."""
+    paths = files.paths
     runs: dict[str, list[_Run]] = {}
     for path in paths:
         with reading(path):

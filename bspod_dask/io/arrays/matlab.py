@@ -1,4 +1,4 @@
-"""PIVlab's .mat files, which hold a cell array of frames for each quantity."""
+"""MATLAB files, and among them PIVlab's, which hold a cell array of frames for each quantity."""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,9 +6,10 @@ import h5py
 import numpy as np
 
 from bspod_dask.errors import RecordError
-from bspod_dask.io.arrays import mat5
+from bspod_dask.io.arrays import hdf5, mat5
 from bspod_dask.io.arrays.catalogue import Catalogue, Entry
 from bspod_dask.io.arrays.sources import InMemory, Region, Source, grown_chunks
+from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import reading
 
 _MASKED = 0
@@ -63,7 +64,13 @@ class _Frames(Source):
         return block[:, *region[1:]]
 
 
-def catalogue(plain: Catalogue) -> Catalogue | None:
+def catalogue(path: str, options: ReadOptions) -> Catalogue:
+    """The numeric variables of a file of any version from 5 on."""
+    plain = hdf5.catalogue(path, options, matlab=True) if h5py.is_hdf5(path) else mat5.catalogue(path)
+    return _as_pivlab(plain) or plain
+
+
+def _as_pivlab(plain: Catalogue) -> Catalogue | None:
     """The file as PIVlab lays it out, or None if it is not from PIVlab."""
     file = _File(plain)
     names = file.names()

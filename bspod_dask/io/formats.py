@@ -1,0 +1,120 @@
+"""The table of readers. A new format is one module and one row of `FORMATS`."""
+
+import pkgutil
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import xarray as xr
+
+from bspod_dask.io.options import ReadOptions
+from bspod_dask.io.paths import is_url
+from bspod_dask.io.sniff import Head
+
+
+@dataclass(frozen=True)
+class Format:
+    """One row of the table. Modules are named, not imported: some libraries take seconds to load.
+
+    Attributes
+    ----------
+    reader : str
+        The module under ``bspod_dask.io`` that knows the format, or ``module:function``.
+    opener : str
+        The `Opener` that turns the files into a record. By default it is `reader` itself.
+    recognise : callable
+        A cheap test of a file's first bytes or name, or of what a folder holds.
+    confirm : str
+        A dearer test, ``function(path, options)``, which tells data from the logs and notes in a folder.
+    role : str
+        In a folder, an ``"index"`` stands for the files that it lists, and a ``"spare"`` is taken only if
+        there is nothing else. The files of a ``"log"`` are its fields and restarts, not a series.
+    """
+
+    reader: str
+    recognise: Callable[[Head], object]
+    opener: str = ""
+    confirm: str = ""
+    role: Literal["series", "index", "spare", "log"] = "series"
+
+    def open(self, files: "Files", options: ReadOptions) -> xr.Dataset:
+        opener: Opener = pkgutil.resolve_name(f"bspod_dask.io.{self.opener or self.reader}")
+        return opener(files, options)
+
+    def confirms(self, path: str, options: ReadOptions) -> bool:
+        return not self.confirm or pkgutil.resolve_name(f"bspod_dask.io.{self.confirm}")(path, options)
+
+
+@dataclass(frozen=True)
+class Files:
+    """The files of each snapshot or block in order of time, and the numbered folders that they are in."""
+
+    format: Format
+    groups: list[tuple[str, ...]]
+    folders: list[str] | None = None
+
+    @property
+    def paths(self) -> list[str]:
+        return [path for group in self.groups for path in group]
+
+
+class Opener(Protocol):
+    """Makes a lazy record, ending in `assemble`."""
+
+    def __call__(self, files: Files, options: ReadOptions, /) -> xr.Dataset: ...
+
+
+# For a reader with `catalogue(path, options)`, which lists the arrays of a file.
+ARRAYS = "arrays.record:open_arrays"
+# For a reader with `read(path, options)` and `stamp(path, options)`, whose files are a snapshot each.
+SNAPSHOTS = "snapshots.open:open_snapshots"
+
+_CDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+# Older versions of OpenFOAM list the probes' positions in three rows.
+_PROBES = re.compile(rb"# probe 0 |\A\W*x(?:[ \t]+[-+.\de]+)+\s*(?:#\s*y\s|\Z)", re.I)
+
+
+def _is_hdf5(head: Head) -> bool:
+    return any(head.data.startswith(b"\x89HDF\r\n\x1a\n", at) for at in (0, 512, 1024, 2048, 4096))
+
+
+def _is_zarr(head: Head) -> bool:
+    return is_url(head.path) or head.holds("zarr.json", ".zgroup", ".zarray")
+
+
+def _is_matlab(head: Head) -> bool:
+    return head.data[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or (
+        head.data[:6] == b"MATLAB" and _is_hdf5(head)
+    )
+
+
+def _is_vtk(head: Head) -> bool:
+    return b"<VTKFile" in head.data or b"# vtk datafile" in head.data[:17].lower()
+
+
+def _is_case(head: Head) -> bool:
+    return head.has_suffix(".foam") or head.holds("system/controlDict")
+
+
+# The first row that recognises a file reads it.
+FORMATS = (
+    Format("arrays.zarr_store", _is_zarr, ARRAYS, role="spare"),
+    Format("arrays.matlab", _is_matlab, ARRAYS),
+    Format("arrays.hdf5", _is_hdf5, ARRAYS),
+    Format("snapshots.pivview", lambda h: h.data.startswith(_CDF) and b"PIVView Data" in h.data, SNAPSHOTS),
+    Format("arrays.netcdf3", lambda h: h.data.startswith(_CDF), ARRAYS),
+    Format("arrays.npy", lambda h: h.data.startswith(b"\x93NUMPY"), ARRAYS),
+    Format("snapshots.open:open_collection", lambda h: _is_vtk(h) and b"<Collection" in h.data, role="index"),
+    Format("snapshots.vtk", _is_vtk, SNAPSHOTS),
+    Format("snapshots.davis", lambda h: h.has_suffix(".vc7"), SNAPSHOTS),  # it starts with bare integers
+    Format("snapshots.open:open_case", _is_case, role="index"),
+    Format("text.probes:open_probes", lambda h: _PROBES.search(h.text), role="log"),
+    Format("text.table", lambda h: h.text, SNAPSHOTS, confirm="text.table:is_table"),
+)
+
+
+def format_of(path: str) -> Format | None:
+    """The row for a file or folder, if any reader knows it."""
+    head = Head.of(path)
+    return next((row for row in FORMATS if row.recognise(head)), None)
