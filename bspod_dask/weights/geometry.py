@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from os import PathLike
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -14,16 +15,19 @@ from bspod_dask.io.names import listing
 from bspod_dask.labels.fourier import is_fourier
 from bspod_dask.labels.time_axis import time_dim_candidates
 
+if TYPE_CHECKING:
+    from pyvista import DataSet
+
+    Mesh = str | PathLike[str] | DataSet
+
 Record = xr.DataArray | xr.Dataset
+Dims = str | Sequence[str] | None
 
 _CELL_SIZES = ("cell_size", "cell_volume", "cell_area", "volume", "area")
 
 
 def trapezoidal(
-    record: Record,
-    dims: str | Sequence[str] | None = None,
-    *,
-    periods: Mapping[str, float] | None = None,
+    record: Record, dims: Dims = None, *, periods: Mapping[str, float] | None = None
 ) -> xr.DataArray:
     """The length, area or volume that the trapezoidal rule gives each point of a structured grid.
 
@@ -44,8 +48,7 @@ def trapezoidal(
     >>> bd.weights.trapezoidal(record).values
     array([1. , 1.5, 0.5])
     """
-    grid = _grid(record, dims)
-    periods = dict(periods or {})
+    grid, periods = _grid(record, dims), dict(periods or {})
     curved = [coordinate for coordinate in varying_positions(grid) if coordinate.ndim > 1]
     curved_dims = [dim for dim in grid.dims if any(dim in coordinate.dims for coordinate in curved)]
     straight = [dim for dim in grid.dims if dim not in curved_dims]
@@ -59,9 +62,7 @@ def trapezoidal(
     return _labelled(weights, grid)
 
 
-def cylindrical(
-    record: Record, dims: str | Sequence[str] | None = None, *, r: str | None = None
-) -> xr.DataArray:
+def cylindrical(record: Record, dims: Dims = None, *, r: str | None = None) -> xr.DataArray:
     """The volume of each point's ring, or part of a ring, in cylindrical coordinates.
 
     A ring reaches halfway to the neighbouring radii, so a point on the axis counts too. An angle called
@@ -108,9 +109,8 @@ def cylindrical(
         low, high = _cell_edges(theta, axes[1].name, 2 * np.pi if closed else None)
         weights = weights * xr.DataArray(high - low, dims=axes[1].dims)
     if rest := [str(dim) for dim in grid.dims if dim not in ring_dims]:
-        weights = weights * trapezoidal(
-            grid.isel(dict.fromkeys(ring_dims, 0)), None if dims is None else rest
-        )
+        along = grid.isel(dict.fromkeys(ring_dims, 0))
+        weights = weights * trapezoidal(along, None if dims is None else rest)
     return _labelled(weights, grid)
 
 
@@ -138,7 +138,7 @@ def latitude(record: Record, name: str | None = None) -> xr.DataArray:
     return _labelled(xr.DataArray(np.maximum(np.cos(values), 0.0), dims=angle.dims), grid)
 
 
-def cell_sizes(record: Record, name: str | None = None, *, mesh: Any = None) -> xr.DataArray:
+def cell_sizes(record: Record, name: str | None = None, *, mesh: "Mesh | None" = None) -> xr.DataArray:
     """The volumes, areas or lengths of a mesh's cells, from the record or from the mesh itself.
 
     Parameters
@@ -180,7 +180,7 @@ def cell_sizes(record: Record, name: str | None = None, *, mesh: Any = None) -> 
     return _labelled(xr.DataArray(abs(sizes.values), dims=sizes.dims), grid)
 
 
-def _measure(grid: xr.DataArray, mesh: Any) -> np.ndarray:
+def _measure(grid: xr.DataArray, mesh: "Mesh") -> np.ndarray:
     """Sizes of the cells of the highest dimension, or the points' shares of them, on the record's grid."""
     empty, in_cells, order = match_mesh(grid, mesh)
     cells = empty.cast_to_unstructured_grid()
@@ -194,7 +194,7 @@ def _measure(grid: xr.DataArray, mesh: Any) -> np.ndarray:
     return np.asarray(sizes)[np.argsort(order)].reshape(grid.shape)
 
 
-def _grid(record: Record, dims: str | Sequence[str] | None) -> xr.DataArray:
+def _grid(record: Record, dims: Dims) -> xr.DataArray:
     """An array that takes no memory, with the dimensions to weight and the coordinates on them."""
     if not isinstance(record, Record):
         raise RecordError("Weights are built from labels. Give a DataArray or Dataset, as from open_record.")
@@ -240,10 +240,8 @@ def _axis(grid: xr.DataArray, dim: Hashable, *, asked: bool) -> xr.DataArray:
         )
     axis = axis_along(grid, dim)
     # Whole numbers in steps of 1 count runs, probes or components, unless they are named as a position.
-    counts = (
-        axis is not None and not role(axis.name) and axis.dtype.kind in "iu" and np.all(np.diff(axis) == 1)
-    )
-    if axis is None or (counts and not asked):
+    steps = axis is not None and axis.dtype.kind in "iu" and np.all(np.diff(axis) == 1)
+    if axis is None or (steps and not role(axis.name) and not asked):
         raise RecordError(
             f"The dimension {dim!r} has no positions to integrate over. Give it a numeric coordinate, "
             "or name the dimensions of space with dims=."
@@ -251,12 +249,12 @@ def _axis(grid: xr.DataArray, dim: Hashable, *, asked: bool) -> xr.DataArray:
     return axis
 
 
-def _cell_edges(axis: np.ndarray, name: Any, period: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+def _cell_edges(x: np.ndarray, name: Hashable, period: float | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The ends of each point's share of an axis: halfway to its neighbours. A lone point has width 1."""
-    if len(axis) == 1:
-        return axis - 0.5, axis + 0.5
-    order = np.argsort(axis)
-    x = axis[order].astype(float)
+    if len(x) == 1:
+        return x - 0.5, x + 0.5
+    order = np.argsort(x)
+    x = x[order].astype(float)
     if not (np.isfinite(x).all() and np.all(np.diff(x) > 0)):
         raise RecordError(f"The coordinate {name!r} has repeated values or NaN. Give each point its own.")
     gap = 0.0 if period is None else period - (x[-1] - x[0])

@@ -4,9 +4,8 @@ import os
 import re
 import shutil
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
@@ -19,21 +18,25 @@ from bspod_dask.io.mesh.cells import import_pyvista, match_mesh, mesh_of
 from bspod_dask.io.mesh.positions import is_real
 from bspod_dask.storage.sizes import format_size
 
+if TYPE_CHECKING:
+    from pyvista import DataSet
+
 VTK_SUFFIXES = (".pvd", ".vtu", ".vts", ".vtk")
 _BAND_FILE = re.compile(r"band_\d+\.vt[su]")
 
 
-@dataclass(frozen=True)
-class _Target:
+class _Target(NamedTuple):
     """An empty mesh, and where the result's points go in it."""
 
-    mesh: Any
+    mesh: "DataSet"
     dims: tuple[Hashable, ...]
     in_cells: bool
     order: np.ndarray | slice
 
 
-def write_vtk(result: xr.Dataset, path: Path, *, overwrite: bool, mesh: Any) -> None:
+def write_vtk(
+    result: xr.Dataset, path: Path, *, overwrite: bool, mesh: "str | Path | DataSet | None"
+) -> None:
     """One file with every band, or for .pvd a file for each band, with its frequency as the time."""
     pyvista, suffix = import_pyvista(), path.suffix.lower()
     if "modes" not in result:
@@ -52,8 +55,7 @@ def write_vtk(result: xr.Dataset, path: Path, *, overwrite: bool, mesh: Any) -> 
         empty = empty.cast_to_unstructured_grid()
     target = _Target(empty, grid.dims, in_cells, order)
     if suffix == ".pvd":
-        _write_series(result, target, path, ".vts" if structured else ".vtu", overwrite)
-        return
+        return _write_series(result, target, path, ".vts" if structured else ".vtu", overwrite)
     # The modes, and their parts in the mesh.
     if (needed := 2 * result["modes"].nbytes) > free_memory():
         raise ResourceError(
@@ -67,9 +69,7 @@ def write_vtk(result: xr.Dataset, path: Path, *, overwrite: bool, mesh: Any) -> 
 def _write_series(result: xr.Dataset, target: _Target, path: Path, suffix: str, overwrite: bool) -> None:
     folder = path.with_name(f"{path.stem}_bands")
     if len(set(result["band"].values)) < result.sizes["band"]:
-        raise OptionError(
-            "Two bands share a centre, which a series cannot tell apart. Export them separately."
-        )
+        raise OptionError("Two bands share a centre, which a series cannot tell apart. Export each alone.")
     with staged(path, overwrite=overwrite) as draft:
         _check_folder(folder, overwrite)
         bands = draft.with_name(folder.name)
@@ -79,10 +79,8 @@ def _write_series(result: xr.Dataset, target: _Target, path: Path, suffix: str, 
         for index, band in enumerate(_each_band(result)):
             name = f"band_{index:05d}{suffix}"
             _save(band, target, bands / name, name_bands=False)
-            centre = repr(float(band["band"][0]))
-            ElementTree.SubElement(
-                listing, "DataSet", timestep=centre, part="0", file=f"{folder.name}/{name}"
-            )
+            entry = {"timestep": repr(float(band["band"][0])), "part": "0", "file": f"{folder.name}/{name}"}
+            ElementTree.SubElement(listing, "DataSet", entry)
         ElementTree.indent(root)
         ElementTree.ElementTree(root).write(draft, encoding="utf-8", xml_declaration=True)
         check_free(path, overwrite=overwrite)
@@ -111,8 +109,7 @@ def _each_band(result: xr.Dataset) -> Iterator[xr.Dataset]:
     for start in range(0, result.sizes["band"], step):
         group = result.isel(band=slice(start, start + step))
         group = group.assign(modes=group["modes"].variable.compute())
-        for index in range(group.sizes["band"]):
-            yield group.isel(band=[index])
+        yield from (group.isel(band=[index]) for index in range(group.sizes["band"]))
 
 
 def _save(result: xr.Dataset, target: _Target, path: Path, *, name_bands: bool) -> None:
@@ -121,15 +118,15 @@ def _save(result: xr.Dataset, target: _Target, path: Path, *, name_bands: bool) 
     # A record's own name stands in where there is no dimension of fields.
     stem = [] if "variable" in result.dims else [result.attrs.get("record_name")]
     stem = [result["variable"].item()] if "variable" in result.coords and stem else stem
-    modes = result["modes"].compute()
-    tags = _band_tags(result["band"].values)
+    modes, tags = result["modes"].compute(), _band_tags(result["band"].values)
+    arrays: list[tuple[str, np.ndarray]] = []
     for band, mode in np.ndindex(result.sizes["band"], result.sizes["mode"]):
         words = [tags[band] if name_bands else None, f"mode{result['mode'].values[mode]}"]
-        for name, values in _arrays(modes.isel(band=band, mode=mode), target, stem, words):
-            data.set_array(values, name)
-    for key in ("mean", "weights"):
-        for name, values in _arrays(result[key].compute(), target, stem, [key]) if key in result else ():
-            data.set_array(values, name)
+        arrays += _arrays(modes.isel(band=band, mode=mode), target, stem, words)
+    for key in (key for key in ("mean", "weights") if key in result):
+        arrays += _arrays(result[key].compute(), target, stem, [key])
+    for name, values in arrays:
+        data.set_array(values, name)
     mesh.field_data["band"] = result["band"].values
     for key in ("frequency", "eigenvalue"):
         mesh.field_data[key] = result[key].transpose("band", "mode").values.ravel()
@@ -150,7 +147,7 @@ def _band_tags(centres: np.ndarray) -> list[str]:
 
 
 def _arrays(
-    field: xr.DataArray, target: _Target, before: list[Any], after: list[Any]
+    field: xr.DataArray, target: _Target, before: list[str | None], after: list[str | None]
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Flat real arrays, such as ``u_mode0_real``: one for each label of the dimensions that are not space."""
     labelled = [dim for dim in field.dims if dim not in target.dims]
@@ -162,5 +159,4 @@ def _arrays(
         name = re.sub(r'[<>&"]', "_", name)
         flat = values[index].ravel()[target.order]
         parts = {"_real": flat.real, "_imag": flat.imag} if np.iscomplexobj(flat) else {"": flat}
-        for ending, part in parts.items():
-            yield name + ending, np.array(part)
+        yield from ((name + ending, np.array(part)) for ending, part in parts.items())

@@ -2,7 +2,8 @@
 
 import glob
 import os
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -11,12 +12,15 @@ from scipy.spatial import KDTree
 from bspod_dask.errors import OptionError
 from bspod_dask.io.mesh.positions import axis_along, positions, radians, varying_positions
 from bspod_dask.io.names import POSITIONS, listing
-from bspod_dask.io.snapshots.vtk import collection
+from bspod_dask.io.snapshots.vtk import case_reader, collection
+
+if TYPE_CHECKING:
+    from pyvista import DataSet
 
 _MESH_SUFFIXES = (".vtk", ".vtu", ".vtp", ".vts", ".vtr", ".vti")
 
 
-def import_pyvista() -> Any:
+def import_pyvista() -> ModuleType:
     try:
         import pyvista
     except ImportError:
@@ -24,7 +28,7 @@ def import_pyvista() -> Any:
     return pyvista
 
 
-def mesh_of(grid: xr.DataArray) -> Any:
+def mesh_of(grid: xr.DataArray) -> "DataSet":
     """A structured grid, or a cloud of points, in the order of ``grid.values.ravel()``."""
     pyvista, points = import_pyvista(), _points(grid)
     if grid.ndim == 1 and len(varying_positions(grid)) > 1:
@@ -35,7 +39,9 @@ def mesh_of(grid: xr.DataArray) -> Any:
     return mesh
 
 
-def match_mesh(grid: xr.DataArray, mesh: Any) -> tuple[Any, bool, np.ndarray]:
+def match_mesh(
+    grid: xr.DataArray, mesh: "str | os.PathLike[str] | DataSet"
+) -> "tuple[DataSet, bool, np.ndarray]":
     """The bare mesh, whether the values live in its cells, and the grid's point for each of its places."""
     pyvista = import_pyvista()
     if isinstance(mesh, str | os.PathLike):
@@ -50,11 +56,8 @@ def match_mesh(grid: xr.DataArray, mesh: Any) -> tuple[Any, bool, np.ndarray]:
             continue
         ours, theirs = points[:, known], np.asarray(places, float)[:, known]
         slack = 1e-5 * np.ptp(ours, axis=0).max() + 1e-6 * abs(ours).max()
-        if abs(ours - theirs).max() <= slack:
-            distance, order = np.zeros(1), np.arange(len(points))
-        else:
-            distance, order = KDTree(ours).query(theirs)
-        if distance.max() <= slack and len(np.unique(order)) == len(points):
+        order = np.arange(len(points)) if abs(ours - theirs).max() <= slack else KDTree(ours).query(theirs)[1]
+        if abs(ours[order] - theirs).max() <= slack and len(np.unique(order)) == len(points):
             empty = mesh.copy()
             empty.clear_data()
             return empty, in_cells, order
@@ -64,23 +67,18 @@ def match_mesh(grid: xr.DataArray, mesh: Any) -> tuple[Any, bool, np.ndarray]:
     )
 
 
-def _read(path: str) -> Any:
+def _read(path: str) -> "DataSet":
     """The mesh of a VTK file, of the first in a series or folder, or of an OpenFOAM case."""
     pyvista = import_pyvista()
     folder = os.path.dirname(path) if path.lower().endswith(".foam") else path
-    if os.path.isfile(control := os.path.join(folder, "system", "controlDict")):
-        reader = pyvista.POpenFOAMReader(control)
-        whole = os.path.isdir(os.path.join(folder, "constant", "polyMesh"))
-        reader.case_type = "reconstructed" if whole else "decomposed"
-        reader.reader.UpdateInformation()
+    if os.path.isfile(os.path.join(folder, "system", "controlDict")):
+        reader = case_reader(pyvista, folder, not os.path.isdir(os.path.join(folder, "constant", "polyMesh")))
         reader.disable_all_cell_arrays()
-        mesh = reader.read()
-        mesh = mesh.get("internalMesh")
+        mesh = reader.read().get("internalMesh")
     else:
-        if os.path.isfile(path):
-            files = collection(path)[0] if path.lower().endswith(".pvd") else [path]
-        else:
-            files = sorted(glob.glob(os.path.join(glob.escape(path), "*") if os.path.isdir(path) else path))
+        pattern = os.path.join(glob.escape(path), "*") if os.path.isdir(path) else path
+        files = [path] if os.path.isfile(path) else sorted(glob.glob(pattern))
+        files = collection(path)[0] if files == [path] and path.lower().endswith(".pvd") else files
         # pyvista goes by the suffix, and would unpickle some files.
         files = [file for file in files if file.lower().endswith(_MESH_SUFFIXES)]
         mesh = pyvista.read(files[0]) if files else None

@@ -19,9 +19,7 @@ _ROLES = {
 def role(name: Hashable) -> str:
     """x, y, z, lon, lat, r or theta if `name` is a usual spelling of one, else an empty string."""
     short = canonical(str(name))
-    if short in POSITIONS:
-        return short
-    return next((key for key, names in _ROLES.items() if short.lower() in names), "")
+    return short if short in POSITIONS else next((k for k in _ROLES if short.lower() in _ROLES[k]), "")
 
 
 def is_real(values: xr.DataArray) -> bool:
@@ -38,8 +36,7 @@ def positions(field: xr.DataArray, roles: tuple[str, ...] = POSITIONS) -> dict[s
     """The coordinates of `field` with these roles, in their order. A plain name beats other spellings."""
     found = {}
     for wanted in roles:
-        names = [name for name in field.coords if role(name) == wanted and is_real(field[name])]
-        if names:
+        if names := [name for name in field.coords if role(name) == wanted and is_real(field[name])]:
             name = max(names, key=lambda name: (field[name].ndim, name == wanted))
             found[wanted] = field[name].reset_coords(drop=True).compute()
     return found

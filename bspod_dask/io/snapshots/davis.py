@@ -3,7 +3,7 @@
 import re
 import struct
 import threading
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from bspod_dask.errors import RecordError
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import import_extra, reading, require_plausible
 from bspod_dask.io.snapshots.snapshot import Snapshot, Stamp, on_plane
+
+if TYPE_CHECKING:
+    from lvpyio.types.buffer import Buffer
 
 _SECONDS = {"s": 1.0, "ms": 1e3, "us": 1e6, "µs": 1e6, "": 1e6, "ns": 1e9}
 # lvpyio makes no promise about threads.
@@ -40,12 +43,10 @@ def stamp(path: str, options: ReadOptions) -> Stamp | None:
     return Stamp(float(match[1]) / _SECONDS[match[2]], "s") if match and match[2] in _SECONDS else None
 
 
-def _buffer(path: str) -> Any:
+def _buffer(path: str) -> "Buffer":
     lvpyio = import_extra("lvpyio", path)
-    with reading(path), _LOCK:
-        with open(path, "rb") as file:
-            sizes = struct.unpack("<8x4I", file.read(24))
-        require_plausible(sizes, path)
+    with reading(path), _LOCK, open(path, "rb") as file:
+        require_plausible(struct.unpack("<8x4I", file.read(24)), path)
         buffer = lvpyio.read_buffer(path)
     if len(buffer) != 1 or len(buffer[0]) != 1:
         raise RecordError(f"{path} has several frames or planes. Export one plane of one frame to each file.")

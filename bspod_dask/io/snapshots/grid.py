@@ -1,7 +1,7 @@
 """The grid that a list of points lies on, found from their rounded coordinates."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,8 +43,7 @@ class Grid:
                 return self.order
             if all(np.isfinite(values).all() for values in positions.values()):
                 rows = self._nearest(positions)
-                is_shuffle = len(np.unique(rows)) == wanted
-                if is_shuffle and self._matches({name: values[rows] for name, values in positions.items()}):
+                if len(set(rows)) == wanted and self._matches({k: v[rows] for k, v in positions.items()}):
                     return rows if self.order is None else rows[self.order]
         raise RecordError(
             f"The grid of {path} differs from that of {self.path}. Export every snapshot on the same points, "
@@ -60,11 +59,8 @@ class Grid:
     def _nearest(self, positions: Positions) -> np.ndarray:
         from scipy.spatial import KDTree
 
-        theirs, ours = (
-            np.column_stack([points[name] / self.slack[name] for name in self.positions])
-            for points in (positions, self.positions)
-        )
-        return KDTree(theirs).query(ours)[1]
+        theirs, ours = ([p[k] / self.slack[k] for k in self.positions] for p in (positions, self.positions))
+        return KDTree(np.column_stack(theirs)).query(np.column_stack(ours))[1]
 
 
 def find_grid(
@@ -79,28 +75,21 @@ def find_grid(
     span = max(float(np.ptp(values)) for values in positions.values())
     attrs = {name: {"units": units[name]} if units.get(name) else {} for name in positions}
     # Printing to five digits moves a coordinate by up to 5e-5 of its size.
-    slack = {
-        name: max(1e-4 * min(span, np.abs(v).max()), _NEGLIGIBLE * span, 1e-30)
-        for name, v in positions.items()
-    }
-    varying = [
-        name for name in sorted(positions, reverse=True) if np.ptp(positions[name]) > _NEGLIGIBLE * span
-    ]
-    coords = {
-        name: xr.Variable((), v[0], attrs[name]) for name, v in positions.items() if name not in varying
-    }
+    slack = {k: max(1e-4 * min(span, abs(v).max()), _NEGLIGIBLE * span, 1e-30) for k, v in positions.items()}
+    varying = [name for name in sorted(positions)[::-1] if np.ptp(positions[name]) > _NEGLIGIBLE * span]
+    coords = {k: xr.Variable((), v[0], attrs[k]) for k, v in positions.items() if k not in varying}
     for blur in _BLURS if varying else ():
-        lines = [_lines(positions[name], blur) for name in varying]
-        sizes = tuple(len(levels) for levels, _, _ in lines)
-        if math.prod(sizes) > 2 * count or any(blurred > _ROUNDING for _, _, blurred in lines):
+        levels, indices, blurs = zip(*(_lines(positions[name], blur) for name in varying), strict=True)
+        sizes = tuple(map(len, levels))
+        if math.prod(sizes) > 2 * count or max(blurs) > _ROUNDING:
             continue
-        cells = np.ravel_multi_index([index for _, index, _ in lines], sizes)
+        cells = np.ravel_multi_index(indices, sizes)
         if math.prod(sizes) != count or np.bincount(cells).max() > 1:
-            _require_whole_lines([index for _, index, _ in lines], sizes, path)
+            _require_whole_lines(indices, sizes, path)
             continue
-        for name, (levels, _, blurred) in zip(varying, lines, strict=True):
-            coords[name] = xr.Variable(name, levels, attrs[name])
-            spacing = float(np.abs(np.diff(levels)).min())
+        for name, axis, blurred in zip(varying, levels, blurs, strict=True):
+            coords[name] = xr.Variable(name, axis, attrs[name])
+            spacing = float(np.abs(np.diff(axis)).min())
             slack[name] = min(max(slack[name], (0.02 + blurred) * spacing), 2 * _ROUNDING * spacing)
         order = None if np.array_equal(cells, np.arange(count)) else np.argsort(cells)
         return Grid(tuple(varying), sizes, coords, positions, slack, order, path)
@@ -127,13 +116,11 @@ def _lines(values: np.ndarray, blur: float) -> tuple[np.ndarray, np.ndarray, flo
     return levels, index, blurred
 
 
-def _require_whole_lines(indices: list[np.ndarray], sizes: tuple[int, ...], path: str) -> None:
+def _require_whole_lines(indices: Sequence[np.ndarray], sizes: tuple[int, ...], path: str) -> None:
     """Refuse rows that run through a grid in order and stop part of the way along a line."""
     count = len(indices[0])
     slowest_first = np.argsort([np.count_nonzero(np.diff(index)) for index in indices])
-    cells = np.ravel_multi_index(
-        [indices[axis] for axis in slowest_first], [sizes[axis] for axis in slowest_first]
-    )
+    cells = np.ravel_multi_index(np.array(indices)[slowest_first], np.array(sizes)[slowest_first])
     if count > 4 and np.array_equal(cells, np.arange(count)):
         raise RecordError(
             f"{path} seems truncated: its {count} rows stop short of filling a grid of "

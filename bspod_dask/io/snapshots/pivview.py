@@ -19,19 +19,15 @@ def read(path: str, options: ReadOptions) -> Snapshot:
         vectors = entries.get("velocity") or entries["piv_data"]
         values, attrs = vectors.read(), vectors.attrs
         fields = dict(zip(VELOCITIES, np.moveaxis(values, -1, 0), strict=False))
-        units = dict.fromkeys(fields, attrs.get("units", "")) | dict.fromkeys(
-            POSITIONS, attrs.get("coord_units", "")
-        )
+        units = dict.fromkeys(POSITIONS, attrs.get("coord_units", ""))
+        units |= dict.fromkeys(fields, attrs.get("units", ""))
         if "piv_flags" in entries:
             flags = entries["piv_flags"].read().astype(np.uint8)
             rejected = (flags & _FILTERED > 0) & (flags & (_INTERPOLATED | _REPLACED) == 0)
             bad = (flags == 0) | (flags & (_MASKED | _NO_RESULT | _DISABLED) > 0) | rejected
             fields = {name: np.where(bad, np.nan, field) for name, field in fields.items()}
-        asked = {name.lower() for name in options.variables or ()} - set(VELOCITIES)
-        if asked:
-            fields |= {
-                name: entry.read() for name, entry in entries.items() if entry.shape == values.shape[:-1]
-            }
+        if {name.lower() for name in options.variables or ()} - set(VELOCITIES):
+            fields |= {name: own.read() for name, own in entries.items() if own.shape == values.shape[:-1]}
         ends = zip(attrs["coord_min"][::-1], attrs["coord_max"][::-1], values.shape[:-1], strict=True)
         axes = {name: np.linspace(*end) for name, end in zip(POSITIONS[::-1], ends, strict=True)}
         return on_plane("PIVview NetCDF", axes, fields, units)

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Generic, TypeVar
 
 import dask
 import dask.array as da
@@ -20,30 +20,31 @@ from bspod_dask.io.paths import token
 from bspod_dask.io.snapshots.grid import Grid, find_grid
 from bspod_dask.io.snapshots.snapshot import Snapshot, Stamp
 
-Read = Callable[[Any, ReadOptions], Snapshot]
-ReadStamp = Callable[[Any, ReadOptions], Stamp | None]
+# A path, or whatever else names one file's worth of a snapshot.
+Source = TypeVar("Source")
+Read = Callable[[Source, ReadOptions], Snapshot]
+ReadStamp = Callable[[str, ReadOptions], Stamp | None]
 
 # Small snapshots still make enough tasks to share out.
 _MOST_PER_TASK = 64
 
 
 @dataclass(frozen=True)
-class _Parser:
-    """Reads snapshots as the first was read. `homes` has the fields to take from each file of a snapshot."""
+class _Parser(Generic[Source]):
+    """Reads snapshots as the first was read. `by_file` has the fields to take from each file."""
 
-    read: Read
+    read: Read[Source]
     options: ReadOptions
     grid: Grid
-    homes: dict[int, list[str]]
+    by_file: dict[int, list[str]]
     fields: list[str]
     units: dict[str, str]
     dtype: np.dtype
     is_closed: bool
 
-    def fill(self, out: np.ndarray, files: Sequence[Any]) -> None:
-        for home, names in self.homes.items():
-            path = str(files[home])
-            snapshot = self.read(files[home], self.options)
+    def fill(self, out: np.ndarray, files: Sequence[Source]) -> None:
+        for index, names in self.by_file.items():
+            path, snapshot = str(files[index]), self.read(files[index], self.options)
             order = self.grid.order_of(snapshot.positions, path)
             # A program ends all of its files alike, and nothing else shows a last number that is cut short.
             if snapshot.is_closed != self.is_closed:
@@ -74,8 +75,8 @@ def _parse(snapshots: np.ndarray, parser: _Parser) -> np.ndarray:
 
 
 def open_series(
-    snapshots: Sequence[tuple[Any, ...]],
-    read: Read,
+    snapshots: Sequence[tuple[Source, ...]],
+    read: Read[Source],
     times: Times | None,
     options: ReadOptions,
     paths: Sequence[str] | None = None,
@@ -92,7 +93,7 @@ def open_series(
             'apply it, call it "mask" (0 is good) or "isvalid" (0 is bad) with columns=.',
             stacklevel=4,
         )
-    paths = paths or [files[home] for files in snapshots for home in parser.homes]
+    paths = paths or [files[index] for files in snapshots for index in parser.by_file]
     key = token(paths, options, len(snapshots))
     size = len(parser.fields) * math.prod(parser.grid.shape) * parser.dtype.itemsize
     per_task = min(max(1, CHUNK_BYTES // size), _MOST_PER_TASK)
@@ -109,25 +110,21 @@ def open_series(
         name=f"parse-{key}",
         meta=np.empty((0,) * (2 + len(space)), parser.dtype),
     )
-    fields = {
-        name: xr.Variable(("time", *parser.grid.dims), block[index], {"units": unit} if unit else {})
-        for index, name in enumerate(parser.fields)
-        for unit in [parser.units.get(name)]
-    }
+    attrs = {name: {"units": unit} for name, unit in parser.units.items() if unit}
+    dims = ("time", *parser.grid.dims)
+    fields = {name: xr.Variable(dims, block[i], attrs.get(name)) for i, name in enumerate(parser.fields)}
     others = [name for first in firsts for name in first.columns if name not in fields]
     return assemble(fields, parser.grid.coords, times, paths, options, firsts[0].label, others)
 
 
 def stamped_times(paths: Sequence[str], stamp: ReadStamp, options: ReadOptions) -> Times | None:
     """The times that the files state. With `dt`, only their unit matters."""
-    first = stamp(paths[0], options)
-    if first is None:
+    if (first := stamp(paths[0], options)) is None:
         return None
     attrs = {"units": first.unit} if first.unit else {}
     values = [first.value]
     for path in paths[1:] if options.dt is None else ():
-        found = stamp(path, options)
-        if found is None:
+        if (found := stamp(path, options)) is None:
             return Times(xr.Variable("time", values, attrs), "", lacking=path)
         values.append(found.value)
     # Programs write one time in every file when they do not know it.
@@ -142,24 +139,19 @@ def _plan(firsts: list[Snapshot], paths: list[str], read: Read, options: ReadOpt
         vectors = [name for first in firsts for name in first.vectors]
         fields = match_variables(options.variables, dict.fromkeys(names), paths[0], vectors)
     if not fields:
-        raise RecordError(
-            f"{paths[0]} has no field to decompose."
-            + f" Choose variables= from {listing(names)}." * bool(names)
-        )
-    homes = {index: [name for name in fields if name in first.columns] for index, first in enumerate(firsts)}
-    homes = {index: own for index, own in homes.items() if own}
+        advice = f" Choose variables= from {listing(names)}." if names else ""
+        raise RecordError(f"{paths[0]} has no field to decompose.{advice}")
+    by_file = {i: own for i, first in enumerate(firsts) if (own := [n for n in fields if n in first.columns])}
     if any(names.count(name) > 1 for name in fields):
         raise RecordError(
-            f"Several files of one snapshot hold the same field: {listing(paths[index] for index in homes)}. "
+            f"Several files of one snapshot hold the same field: {listing(paths[i] for i in by_file)}. "
             "Choose one surface with a pattern, such as 'surfaces/*/*_plane.raw'."
         )
-    lead = next(iter(homes))
+    lead = next(iter(by_file))
     grid = find_grid(firsts[lead].positions, firsts[lead].units, firsts[lead].shape, paths[lead])
-    for index in homes:
+    for index in by_file:
         grid.order_of(firsts[index].positions, paths[index])
-    units = {name: unit for index in homes for name, unit in firsts[index].units.items()}
-    dtype = np.result_type(
-        np.float32, *(firsts[index].columns[name] for index in homes for name in homes[index])
-    )
+    units = {name: unit for index in by_file for name, unit in firsts[index].units.items()}
+    dtype = np.result_type(np.float32, *(firsts[i].columns[name] for i in by_file for name in by_file[i]))
     options = replace(options, columns=options.columns or firsts[lead].titles, storage_options=None)
-    return _Parser(read, options, grid, homes, fields, units, dtype, firsts[lead].is_closed)
+    return _Parser(read, options, grid, by_file, fields, units, dtype, firsts[lead].is_closed)
