@@ -93,7 +93,7 @@ def open_series(
             'apply it, call it "mask" (0 is good) or "isvalid" (0 is bad) with columns=.',
             stacklevel=4,
         )
-    paths = paths or [files[index] for files in snapshots for index in parser.by_file]
+    paths = paths or [str(files[index]) for files in snapshots for index in parser.by_file]
     key = token(paths, options, len(snapshots))
     size = len(parser.fields) * math.prod(parser.grid.shape) * parser.dtype.itemsize
     per_task = min(max(1, CHUNK_BYTES // size), _MOST_PER_TASK)
@@ -114,7 +114,10 @@ def open_series(
     dims = ("time", *parser.grid.dims)
     fields = {name: xr.Variable(dims, block[i], attrs.get(name)) for i, name in enumerate(parser.fields)}
     others = [name for first in firsts for name in first.columns if name not in fields]
-    return assemble(fields, parser.grid.coords, times, paths, options, firsts[0].label, others)
+    left_out = {what: why for first in firsts for what, why in first.left_out.items()}
+    return assemble(
+        fields, parser.grid.coords, times, paths, options, firsts[0].label, others, left_out=left_out
+    )
 
 
 def stamped_times(paths: Sequence[str], stamp: ReadStamp, options: ReadOptions) -> Times | None:

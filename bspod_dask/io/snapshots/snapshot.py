@@ -39,6 +39,8 @@ class Snapshot:
         The file's names for the vectors whose components are columns.
     is_closed : bool
         False for a text file with no newline at its end.
+    left_out : mapping of str to str
+        What the reader passed over, and why.
     """
 
     label: str
@@ -51,6 +53,7 @@ class Snapshot:
     unread_flags: Sequence[str] = ()
     vectors: Sequence[str] = ()
     is_closed: bool = True
+    left_out: Mapping[str, str] = field(default_factory=dict)
 
 
 def on_plane(

@@ -97,7 +97,7 @@ def read_case(at: CaseTime, options: ReadOptions) -> Snapshot:
         reader.disable_all_patch_arrays()
         reader.enable_patch_array("internalMesh")
         reader.set_active_time_value(at.time)
-        mesh = reader.read()["internalMesh"]
+        mesh = pyvista.wrap(reader.read()["internalMesh"])
     return _snapshot(mesh, "OpenFOAM case", "f", FOAM_UNITS, options)
 
 
