@@ -2,7 +2,7 @@
 
 import argparse
 import json
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bspod_dask.errors import OptionError
 
@@ -36,7 +36,7 @@ def add_record_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--storage-options", metavar="JSON", help="fsspec options for a URL")
 
 
-def storage_options_from_flags(args: argparse.Namespace) -> dict[str, Any] | None:
+def storage_options_from_flags(args: argparse.Namespace) -> dict[str, object] | None:
     """The value of --storage-options, which is never echoed because it may hold credentials."""
     if args.storage_options is None:
         return None

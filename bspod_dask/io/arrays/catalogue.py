@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bspod_dask.io.arrays.sources import Unpacked
+from bspod_dask.io.arrays.sources import Array, Unpacked
+
+# A file's attributes may be of any type.
+Attrs = Mapping[str, Any]
 
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 
@@ -15,9 +18,9 @@ _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsig
 class Entry:
     """One array: where its values are, and the names of its dimensions if the file has them."""
 
-    source: Any
+    source: Array
     dims: tuple[str, ...] | None = None
-    attrs: Mapping[str, Any] = field(default_factory=dict)
+    attrs: Attrs = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -42,12 +45,12 @@ class Catalogue:
     path: str
     format: str
     entries: Mapping[str, Entry]
-    attrs: Mapping[str, Any] = field(default_factory=dict)
+    attrs: Attrs = field(default_factory=dict)
     time_first: bool = True
     default: tuple[str, ...] = ()
 
 
-def cf_entry(source: Any, dims: tuple[str, ...] | None, attrs: Mapping[str, Any]) -> Entry:
+def cf_entry(source: Array, dims: tuple[str, ...] | None, attrs: Mapping[str, object]) -> Entry:
     """An entry that unpacks its values as its attributes say."""
     attrs = plain_attrs(attrs)
     packing = {key: attrs.pop(key) for key in _PACKING if key in attrs}
@@ -57,7 +60,7 @@ def cf_entry(source: Any, dims: tuple[str, ...] | None, attrs: Mapping[str, Any]
     return Entry(source, dims, attrs)
 
 
-def plain_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
+def plain_attrs(attrs: Mapping[str, object]) -> dict[str, object]:
     """The attributes that are text or numbers, with bytes decoded and lone values unwrapped."""
     plain = {}
     for key, value in attrs.items():

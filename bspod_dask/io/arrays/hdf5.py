@@ -1,28 +1,19 @@
 """HDF5 files, which include NetCDF-4 and MATLAB v7.3."""
 
 import os
-from typing import Any
+from functools import partial
 
 import h5py
 import numpy as np
 
 from bspod_dask.errors import RecordError
 from bspod_dask.io.arrays.catalogue import Catalogue, Entry, cf_entry, plain_attrs
-from bspod_dask.io.arrays.sources import Region, Source, grown_chunks, reversed_axes
+from bspod_dask.io.arrays.sources import InFile, Region, reversed_axes
 from bspod_dask.io.names import leaf
 from bspod_dask.io.options import ReadOptions
-from bspod_dask.io.paths import reading
 
-_BOOKKEEPING = (
-    "DIMENSION_",
-    "REFERENCE_LIST",
-    "CLASS",
-    "NAME",
-    "_Netcdf4",
-    "_NCProperties",
-    "_nc3",
-    "MATLAB_",
-)
+_BOOKKEEPING = ("DIMENSION_", "REFERENCE_LIST", "CLASS", "NAME", "_Netcdf4", "_NCProp", "_nc3", "MATLAB_")
+_COMPLEX_PARTS = (("real", "imag"), ("re", "im"), ("r", "i"))
 _NOT_NUMBERS = (b"char", b"cell", b"logical", b"string")
 # What NetCDF leaves in floating-point values that were never written.
 NETCDF_FILL = 9.969209968386869e36
@@ -30,31 +21,21 @@ NETCDF_FILL = 9.969209968386869e36
 _ABSURD_RATIO = 10_000
 
 
-class Hdf5Array(Source):
-    """A dataset in an HDF5 file."""
-
-    def __init__(self, path: str, dataset: h5py.Dataset) -> None:
-        self.path, self.name, self.shape = path, dataset.name, dataset.shape
-        self.dtype = dataset.dtype.newbyteorder("=")
-        if dataset.dtype.names:
-            self.dtype = np.result_type(dataset.dtype[0], np.complex64)
-        elif h5py.check_string_dtype(dataset.dtype):
-            self.dtype = np.dtype(object)
-        self.chunks = grown_chunks(self.shape, self.dtype.itemsize, dataset.chunks)
-
-    def read(self, region: Region) -> np.ndarray:
-        with reading(self.path), h5py.File(self.path, "r") as file:
-            dataset = file[self.name]
-            return dataset.asstr()[region] if self.dtype.kind == "O" else as_complex(dataset[region])
-
-
-def as_complex(block: np.ndarray) -> np.ndarray:
-    """`block`, with pairs of real and imaginary parts made into complex numbers."""
-    if not block.dtype.names:
-        return block
-    values = np.empty(block.shape, np.result_type(block.dtype[0], np.complex64))
-    values.real, values.imag = (block[name] for name in block.dtype.names)
+def _fetch(name: str, path: str, region: Region) -> np.ndarray:
+    with h5py.File(path, "r") as file:
+        dataset = file[name]
+        block = (dataset.asstr() if h5py.check_string_dtype(dataset.dtype) else dataset)[region]
+        if not dataset.dtype.names:
+            return block
+        values = np.empty(block.shape, _dtype(dataset))
+    values.real, values.imag = (block[part] for part in block.dtype.names)
     return values
+
+
+def _dtype(dataset: h5py.Dataset) -> np.dtype:
+    if dataset.dtype.names:
+        return np.result_type(dataset.dtype[0], np.complex64)
+    return np.dtype(object) if h5py.check_string_dtype(dataset.dtype) else dataset.dtype
 
 
 def catalogue(path: str, options: ReadOptions, *, matlab: bool = False) -> Catalogue:
@@ -62,7 +43,7 @@ def catalogue(path: str, options: ReadOptions, *, matlab: bool = False) -> Catal
     entries: dict[str, Entry] = {}
     largest = max(2**30, _ABSURD_RATIO * os.path.getsize(path))
 
-    def add(name: str, item: Any) -> None:
+    def add(name: str, item: h5py.HLObject) -> None:
         if name.startswith("#") or not isinstance(item, h5py.Dataset) or not _holds_values(item):
             return
         if item.nbytes > largest and not (item.is_virtual or item.external):
@@ -70,7 +51,7 @@ def catalogue(path: str, options: ReadOptions, *, matlab: bool = False) -> Catal
                 f"{path} declares {name!r} to have shape {item.shape}, far more than the file can hold. "
                 "Export it again."
             )
-        source = Hdf5Array(path, item)
+        source = InFile(path, partial(_fetch, item.name), item.shape, _dtype(item), item.chunks)
         if matlab:
             entries[name] = Entry(reversed_axes(source))
             return
@@ -92,15 +73,11 @@ def _holds_values(item: h5py.Dataset) -> bool:
     if "This is a netCDF dimension" in str(attrs.get("NAME")):
         return False
     if item.dtype.names:
-        return tuple(name.lower() for name in item.dtype.names) in (
-            ("real", "imag"),
-            ("re", "im"),
-            ("r", "i"),
-        )
+        return tuple(name.lower() for name in item.dtype.names) in _COMPLEX_PARTS
     return item.dtype.kind in "biufc" or h5py.check_string_dtype(item.dtype) is not None
 
 
-def _attrs(item: Any) -> dict[str, Any]:
+def _attrs(item: h5py.HLObject) -> dict[str, object]:
     return plain_attrs({key: item.attrs[key] for key in item.attrs if not key.startswith(_BOOKKEEPING)})
 
 

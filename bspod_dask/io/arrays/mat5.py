@@ -9,14 +9,15 @@ import os
 import struct
 import zlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.io import loadmat
 
 from bspod_dask.errors import RecordError
 from bspod_dask.io.arrays.catalogue import Catalogue, Entry
-from bspod_dask.io.arrays.sources import Raw, Region, Source, reversed_axes
+from bspod_dask.io.arrays.sources import InFile, Region, raw
 from bspod_dask.io.paths import reading
 
 _CLASSES = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), start=6))
@@ -35,20 +36,14 @@ class Variable(NamedTuple):
     offset: int | None
 
 
-class Loaded(Source):
-    """A compressed or complex variable, which can only be read whole."""
-
-    def __init__(self, path: str, name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        self.path, self.name, self.shape, self.chunks, self.dtype = path, name, shape, shape, dtype
-
-    def read(self, region: Region) -> np.ndarray:
-        return load(self.path, self.name)[region]
-
-
-def load(path: str, name: str) -> Any:
+def load(path: str, name: str) -> np.ndarray:
     """One variable of the file."""
     with reading(path):
-        return loadmat(path, variable_names=[name], appendmat=False).get(name)
+        return loadmat(path, variable_names=[name], appendmat=False).get(name, np.empty(0))
+
+
+def _fetch(name: str, path: str, region: Region) -> np.ndarray:
+    return load(path, name)[region]
 
 
 def catalogue(path: str) -> Catalogue:
@@ -56,9 +51,9 @@ def catalogue(path: str) -> Catalogue:
     entries = {}
     for name, shape, dtype, offset in variables(path):
         if dtype is not None and offset is not None:
-            entries[name] = Entry(reversed_axes(Raw(path, offset, shape[::-1], dtype)))
-        elif dtype is not None:
-            entries[name] = Entry(Loaded(path, name, shape, dtype.newbyteorder("=")))
+            entries[name] = Entry(raw(path, offset, shape, dtype, fortran=True))
+        elif dtype is not None:  # compressed or complex, so it can only be read whole
+            entries[name] = Entry(InFile(path, partial(_fetch, name), shape, dtype, shape))
     return Catalogue(path, "MATLAB v5", entries, time_first=False)
 
 
@@ -106,9 +101,8 @@ def _heading(head: bytes, endian: str, start: int | None) -> Variable | None:
         return Variable(name, shape, np.result_type(dtype, np.complex64), None)
     # MATLAB stores whole numbers in a narrower type than their class.
     stored, at, _, _ = _element(head, following, endian)
-    return Variable(
-        name, shape, dtype, start + at if start and _STORED.get(stored) == _CLASSES[kind] else None
-    )
+    is_plain = _STORED.get(stored) == _CLASSES[kind]
+    return Variable(name, shape, dtype, start + at if start and is_plain else None)
 
 
 def _element(head: bytes, at: int, endian: str) -> tuple[int, int, int, int]:

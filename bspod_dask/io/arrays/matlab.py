@@ -1,6 +1,7 @@
 """MATLAB files, and among them PIVlab's, which hold a cell array of frames for each quantity."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import h5py
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from bspod_dask.errors import RecordError
 from bspod_dask.io.arrays import hdf5, mat5
 from bspod_dask.io.arrays.catalogue import Catalogue, Entry
-from bspod_dask.io.arrays.sources import InMemory, Region, Source, grown_chunks
+from bspod_dask.io.arrays.sources import InFile, InMemory, Region
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import reading
 
@@ -48,19 +49,11 @@ class _File:
         with h5py.File(self.path, "r") as file:
             return "".join(map(chr, file[name][()].ravel())) if name in file else ""
 
-
-class _Frames(Source):
-    """One quantity as (time, row, column), with NaN where the vector is masked."""
-
-    def __init__(self, file: _File, name: str, types: str | None, shape: Sequence[int]) -> None:
-        self.file, self.name, self.types = file, name, types
-        self.shape, self.dtype = tuple(shape), np.dtype(np.float64)
-        self.chunks = grown_chunks(shape, 8, (1, *shape[1:])) if file.is_hdf5 else self.shape
-
-    def read(self, region: Region) -> np.ndarray:
-        block = np.array(list(self.file.frames(self.name, region[0])), self.dtype)
-        if self.types:
-            block[np.array(list(self.file.frames(self.types, region[0]))) == _MASKED] = np.nan
+    def masked(self, name: str, types: str | None, path: str, region: Region) -> np.ndarray:
+        """One quantity as (time, row, column), with NaN where the vector is masked."""
+        block = np.array(list(self.frames(name, region[0])), np.float64)
+        if types:
+            block[np.array(list(self.frames(types, region[0]))) == _MASKED] = np.nan
         return block[:, *region[1:]]
 
 
@@ -85,11 +78,9 @@ def _as_pivlab(plain: Catalogue) -> Catalogue | None:
     dims = ("j", "i")
     if np.all(x == x[:1]) and np.all(y == y[:, :1]):
         dims, x, y = ("y", "x"), x[0], y[:, 0]
+    attrs = {"units": length} if length else {}
     entries = {
-        name: Entry(
-            InMemory(values), dims if values.ndim == 2 else (name,), {"units": length} if length else {}
-        )
-        for name, values in (("x", x), ("y", y))
+        n: Entry(InMemory(own), dims if own.ndim == 2 else (n,), attrs) for n, own in (("x", x), ("y", y))
     }
     stages = [stage for stage in ("filtered", "original") if _is_computed(file, names, f"u_{stage}", shape)]
     if not stages:
@@ -100,9 +91,10 @@ def _as_pivlab(plain: Catalogue) -> Catalogue | None:
     types = next((name for name in kinds if _is_computed(file, names, name, shape)), None)
     sources = {name: f"{name}_{stages[0]}" for name in "uv"}
     sources |= {name: name for name in sorted(names) if name[:2] in ("u_", "v_")}
+    unit = (1, *shape[1:]) if file.is_hdf5 else shape
     for name, stored in sources.items():
         if _is_computed(file, names, stored, shape, required=name in "uv"):
-            source = _Frames(file, stored, types, shape)
+            source = InFile(file.path, partial(file.masked, stored, types), shape, np.dtype(float), unit)
             entries[name] = Entry(source, ("time", *dims), {"units": speed} if speed else {})
     return Catalogue(file.path, "PIVlab .mat", entries, default=("u", "v"))
 

@@ -1,27 +1,14 @@
 """NetCDF files in the classic formats."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 from scipy.io import netcdf_file
 
 from bspod_dask.errors import RecordError
 from bspod_dask.io.arrays.catalogue import Catalogue, cf_entry, plain_attrs
-from bspod_dask.io.arrays.sources import Region, Source, grown_chunks
+from bspod_dask.io.arrays.sources import InFile, Region
 from bspod_dask.io.options import ReadOptions
-from bspod_dask.io.paths import reading
-
-
-class ClassicArray(Source):
-    """A variable in a classic NetCDF file."""
-
-    def __init__(self, path: str, name: str, data: np.ndarray) -> None:
-        self.path, self.name, self.shape, self.dtype = path, name, data.shape, data.dtype.newbyteorder("=")
-        self.chunks = grown_chunks(self.shape, self.dtype.itemsize)
-
-    def read(self, region: Region) -> np.ndarray:
-        with reading(self.path), open(self.path, "rb") as handle, netcdf_file(handle, mmap=True) as file:
-            return np.array(file.variables[self.name].data[region], self.dtype)
 
 
 def catalogue(path: str, options: ReadOptions) -> Catalogue:
@@ -30,15 +17,17 @@ def catalogue(path: str, options: ReadOptions) -> Catalogue:
         if handle.read(4) == b"CDF\x05":
             raise RecordError(f"{path} is in NetCDF's CDF-5 format. Convert it with: nccopy -k nc4 IN OUT")
         handle.seek(0)
+        # xarray's back end takes three times as long for each file, and leaves a truncated one mapped.
         with netcdf_file(handle, mmap=True) as file:
             entries = {
-                name: cf_entry(ClassicArray(path, name, item.data), item.dimensions, _attrs(item))
-                for name, item in file.variables.items()
-                if item.data.dtype.kind in "iuf"
+                name: cf_entry(source, own.dimensions, own._attributes)  # SciPy has no public list of them
+                for name, own in file.variables.items()
+                for source in [InFile(path, partial(_fetch, name), own.shape, own.data.dtype)]
+                if source.dtype.kind in "iuf"
             }
-            return Catalogue(path, "NetCDF-3", entries, _attrs(file))
+            return Catalogue(path, "NetCDF-3", entries, plain_attrs(file._attributes))
 
 
-def _attrs(item: Any) -> dict[str, Any]:
-    # SciPy has no public way to list attributes.
-    return plain_attrs(item._attributes)
+def _fetch(name: str, path: str, region: Region) -> np.ndarray:
+    with open(path, "rb") as handle, netcdf_file(handle, mmap=True) as file:
+        return np.array(file.variables[name].data[region])

@@ -1,9 +1,8 @@
 """A record from one file of arrays, or from a series of them."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import import_module
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -12,7 +11,7 @@ import xarray as xr
 from bspod_dask.errors import RecordError
 from bspod_dask.io.arrays.catalogue import Catalogue, Entry
 from bspod_dask.io.arrays.layout import FIELDS_ATTR, Field, Layout, decoded, is_time_name, labelled_layout
-from bspod_dask.io.arrays.sources import InMemory, Joined, Source, Transposed
+from bspod_dask.io.arrays.sources import Array, InMemory, Joined, Source, Transposed
 from bspod_dask.io.arrays.unlabelled import unlabelled_layout
 from bspod_dask.io.assemble import Times, assemble
 from bspod_dask.io.formats import Files, Format
@@ -39,15 +38,15 @@ def open_arrays(files: Files, options: ReadOptions) -> xr.Dataset:
         else:
             layout = unlabelled_layout(first, options, last)
     grid = {name: first.entries[name].read() for name in layout.grid if last is not None}
-    parts: dict[str, list[Any]] = {name: [] for name in layout.fields}
+    parts: dict[str, list[Array]] = {name: [] for name in layout.fields}
+    orders = {name: _axes(field, layout.keep_order and not last) for name, field in layout.fields.items()}
     clocks = []
     for path in paths:
         catalogue = first if path == first.path else _catalogue(path, kind, options)
         if catalogue is not first:
             _require_alike(catalogue, first, layout, grid)
         for name, field in layout.fields.items():
-            source = catalogue.entries[field.entry].source
-            axes = _axes(field, layout.keep_order and last is None)
+            source, axes = catalogue.entries[field.entry].source, orders[name]
             parts[name].append(source if axes == list(range(source.ndim)) else Transposed(source, axes))
         clocks.append(_clock(catalogue, layout) if options.dt is None or catalogue is first else None)
 
@@ -58,15 +57,14 @@ def open_arrays(files: Files, options: ReadOptions) -> xr.Dataset:
         if 0 in source.shape:
             raise RecordError(f"{shown(first.path)} is empty: {name!r} has shape {source.shape}.")
         chunks = getattr(source, "shards", None) or source.chunks
-        key = token((), state, field, source.shape, chunks, str(source.dtype), _version(first, field))
+        # The packing decides the values without showing in the times of a store's folder.
+        packing = getattr(first.entries[field.entry].source, "packing", None)
+        key = token((), state, field, source.shape, chunks, str(source.dtype), packing)
         meta = np.empty((0,) * source.ndim, source.dtype)
         array = da.from_array(
             source, chunks, f"record-{key}", fancy=not isinstance(source, Source), meta=meta
         )
-        dims = [
-            "time" if axis is None else field.dims[axis]
-            for axis in _axes(field, layout.keep_order and not last)
-        ]
+        dims = ["time" if axis is None else field.dims[axis] for axis in orders[name]]
         fields[name] = xr.Variable(dims, array, _kept(first.entries[field.entry].attrs))
 
     used = {field.entry for field in layout.fields.values()} | {layout.clock, *layout.grid}
@@ -108,18 +106,16 @@ def _axes(field: Field, keep_order: bool) -> list[int | None]:
     return axes if keep_order else [time, *(axis for axis in axes if axis != time)]
 
 
-def _version(catalogue: Catalogue, field: Field) -> object:
-    """What decides an entry's values without showing in the times of its file or folder."""
-    return getattr(catalogue.entries[field.entry].source, "packing", None)
-
-
 def _endpoint(options: ReadOptions) -> str:
     """The server that a URL such as ``s3://bucket/key`` leaves unsaid."""
     storage = options.storage_options or {}
-    return shown(str(storage.get("endpoint_url") or (storage.get("client_kwargs") or {}).get("endpoint_url")))
+    client = storage.get("client_kwargs")
+    return shown(
+        str(storage.get("endpoint_url") or (isinstance(client, dict) and client.get("endpoint_url")))
+    )
 
 
-def _kept(attrs: Any) -> dict[str, Any]:
+def _kept(attrs: Mapping[str, object]) -> dict[str, object]:
     return {key: value for key, value in attrs.items() if key not in _REFERENCES}
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import xarray as xr
 import zarr
@@ -62,13 +61,13 @@ def catalogue(path: str, options: ReadOptions) -> Catalogue:
 
 
 def _dims(array: zarr.Array) -> tuple[str, ...] | None:
-    names: Any = (
-        getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ()
+    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ()
+    return (
+        tuple(names) if isinstance(names, list | tuple) and len(names) == array.ndim and all(names) else None
     )
-    return tuple(names) if len(names) == array.ndim and all(names) else None
 
 
-def _own(attrs: Mapping[str, Any]) -> dict[str, Any]:
+def _own(attrs: Mapping[str, object]) -> dict[str, object]:
     return {key: value for key, value in attrs.items() if key != "_ARRAY_DIMENSIONS"}
 
 
