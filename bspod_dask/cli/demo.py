@@ -10,13 +10,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
 N_T, N_X, N_F = 40_000, 128, 80
+_FILES = ("record.zarr", "bspod.zarr", "welch.zarr", "spectrum.png")
 _NOTE = "Written by `bspod demo`, which replaces these files each time it runs.\n"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "-o", "--output", default="bspod-demo", metavar="FOLDER", help="for the files (default: bspod-demo)"
-    )
+    parser.add_argument("-o", "--output", default="bspod-demo", metavar="FOLDER", help="default: bspod-demo")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -51,11 +50,7 @@ def run(args: argparse.Namespace) -> None:
 def _own_folder(folder: Path) -> Path:
     """Only an earlier demo's files may be replaced."""
     note = folder / "ABOUT-THE-DEMO.txt"
-    taken = [
-        name
-        for name in ("record.zarr", "bspod.zarr", "welch.zarr", "spectrum.png")
-        if (folder / name).exists()
-    ]
+    taken = [name for name in _FILES if (folder / name).exists()]
     if taken and not note.exists():
         raise StoreError(f"{folder / taken[0]} exists and is not the demo's. Choose another folder with -o.")
     folder.mkdir(parents=True, exist_ok=True)

@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser.parse_args(argv)
     try:
         with _terminate_like_interrupt(), warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = lambda text, *_, **__: print(f"bspod: warning: {text}", file=sys.stderr)
             COMMANDS[args.command][0].run(args)
     except BrokenPipeError:
         return 0
@@ -45,10 +45,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"\nbspod {args.command}: interrupted.{resume}", file=sys.stderr)
         return 130
     return 0
-
-
-def _show_warning(message: object, *_: object, **__: object) -> None:
-    print(f"bspod: warning: {message}", file=sys.stderr)
 
 
 @contextlib.contextmanager

@@ -16,11 +16,12 @@ _OPTIONS = (
     *("f_range", "window", "subtract_mean", "two_sided", "uneven", "missing", "run_dim", "precision"),
     *("store", "overwrite", "scratch", "max_memory", "progress", "dt"),
 )
+_METHODS = {"bspod": "bspod", "welch": "welch_spod", "fourier": "fourier_transform"}
 # These programs reject some vectors in every real record, so their gaps are no sign of a fault.
 _PIV_FORMATS = ("OpenPIV", "DaVis", "PIVlab", "PIVview", "TSI", "Dantec")
 
 
-def _number_or_word(text: str) -> Any:
+def _number_or_word(text: str) -> int | float | str:
     """Words such as 'adaptive' pass through, for the method to accept or refuse."""
     for kind in (int, float):
         with contextlib.suppress(ValueError):
@@ -33,12 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--store", "--output", metavar="OUT.zarr", help="where the result goes")
     add_record_flags(parser)
     add = parser.add_argument_group("method").add_argument
-    add(
-        "--method",
-        choices=["bspod", "welch", "fourier"],
-        default="bspod",
-        help="fourier stores the transform",
-    )
+    add("--method", choices=list(_METHODS), default="bspod", help="fourier stores the transform")
     add("--n-f", type=_number_or_word, metavar="N", help="Fourier bins per band, or 'adaptive'")
     add("--bands", type=float, nargs="+", metavar="LOW HIGH", help="instead of --n-f: pairs of frequencies")
     add("--ell", type=_number_or_word, help="attribution exponent from 0 to inf, or 'auto' (default)")
@@ -53,11 +49,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--subtract-mean", action=switch, help="on by default")
     add("--two-sided", action=switch, help="on by default for complex records")
     add("--uneven", choices=["raise", "interpolate"], help="if the time steps are uneven")
-    add(
-        "--missing",
-        choices=["raise", "interpolate", "mean", "mask"],
-        help="if points have gaps in time (default: interpolate for PIV exports, else raise)",
-    )
+    gaps = "if points have gaps in time (default: interpolate for PIV exports, else raise)"
+    add("--missing", choices=["raise", "interpolate", "mean", "mask"], help=gaps)
     add("--run-dim", metavar="DIM", help="a dimension of independent runs to pool")
     add("--precision", choices=["single", "double"], help="default: the record's")
     add_weight_flags(parser)
@@ -79,7 +72,7 @@ def run(args: argparse.Namespace) -> None:
 
     if args.store is None and not args.dry_run:
         raise OptionError("No place for the result was given. Add -o OUT.zarr.")
-    method: Any = {"bspod": bd.bspod, "welch": bd.welch_spod, "fourier": bd.fourier_transform}[args.method]
+    method = getattr(bd, _METHODS[args.method])
     storage = storage_options_from_flags(args)
     options = _options(args) | {"storage_options": storage}
     if args.dry_run:
@@ -98,9 +91,8 @@ def run(args: argparse.Namespace) -> None:
     if args.weights:
         options["weights"] = None
     if unknown := [name for name in options if name not in inspect.signature(method).parameters]:
-        raise OptionError(
-            f"--{unknown[0].replace('_', '-')} does not apply to --method {args.method}. Leave it out."
-        )
+        flag = "--" + unknown[0].replace("_", "-")
+        raise OptionError(f"{flag} does not apply to --method {args.method}. Leave it out.")
     with cluster_from_flags(args):
         if args.weights:
             options["weights"] = weights_from_flags(args, record)

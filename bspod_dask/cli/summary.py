@@ -1,9 +1,12 @@
 """What the commands print about a result or a stored transform."""
 
+import math
+
 import numpy as np
 import xarray as xr
 
-from bspod_dask.cli.tone_table import format_tones
+from bspod_dask.analysis.selection import bin_width
+from bspod_dask.analysis.tones import tones
 
 
 def describe(result: xr.Dataset) -> str:
@@ -30,8 +33,25 @@ def describe(result: xr.Dataset) -> str:
     if "filled" in result:
         filled = result["filled"].values
         where = f"{filled.mean():.2%} of the values, at {np.count_nonzero(filled):,} points"
-        lines.append(
-            ("filled", f"{where}, at most {filled.max():.1%} of one series (missing={attrs['missing']})")
-        )
+        worst = f"at most {filled.max():.1%} of one series (missing={attrs['missing']})"
+        lines.append(("filled", f"{where}, {worst}"))
     text = "\n".join(f"{name:<8}{value}" for name, value in lines)
     return text if method == "fourier" else f"{text}\n\n{format_tones(result)}"
+
+
+def format_tones(result: xr.Dataset) -> str:
+    """The result's tones as lines of text, with frequencies to a hundredth of a bin."""
+    found = tones(result)
+    if not found.sizes["tone"]:
+        return "No tones stand out from the broadband spectrum."
+    units = result["band"].attrs.get("units")
+    suffix = f" [{units}]" if units else ""
+    decimals = max(0, math.ceil(2 - math.log10(bin_width(result)) - 1e-9))
+    columns = [
+        [f"frequency{suffix}", *(f"{f:.{decimals}f}" for f in found["frequency"].values)],
+        ["power", *(f"{power:.4g}" for power in found["power"].values)],
+        [f"band{suffix}", *(f"{band:.6g}" for band in found["band"].values)],
+        ["mode", *(str(mode) for mode in found["mode"].values)],
+    ]
+    aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+    return "\n".join(["Tones", *("  " + "  ".join(row) for row in zip(*aligned, strict=True))])

@@ -17,20 +17,11 @@ _HELPERS = (*_MEASURES, "latitude", "variance")
 
 def add_weight_flags(parser: argparse.ArgumentParser) -> None:
     """Add --weights, and the flags of its helpers."""
-    group = parser.add_argument_group("weights of the inner product")
-    group.add_argument(
-        "--weights",
-        nargs="+",
-        action="extend",
-        metavar="WHAT",
-        help=f"{', '.join(_HELPERS)}, a variable of the record, or a file; several multiply (default: 1)",
-    )
-    group.add_argument(
-        "--radius", metavar="NAME", help="radial coordinate of cylindrical weights (default: r)"
-    )
-    group.add_argument(
-        "--mesh", metavar="PATH", help="VTK file or OpenFOAM case to take cell-sizes from (default: INPUT)"
-    )
+    add = parser.add_argument_group("weights of the inner product").add_argument
+    about = f"{', '.join(_HELPERS)}, a variable of the record, or a file; several multiply (default: 1)"
+    add("--weights", nargs="+", action="extend", metavar="WHAT", help=about)
+    add("--radius", metavar="NAME", help="radial coordinate of cylindrical weights (default: r)")
+    add("--mesh", metavar="PATH", help="VTK file or OpenFOAM case to take cell-sizes from (default: INPUT)")
 
 
 def weights_from_flags(args: argparse.Namespace, record: "xr.Dataset") -> "xr.DataArray | None":
@@ -62,21 +53,14 @@ def weights_from_flags(args: argparse.Namespace, record: "xr.Dataset") -> "xr.Da
         labels = unlabel_fourier(record, None).labels
     else:
         labels = unlabel(record, time_dim="time", run_dim=args.run_dim, dt=1.0, uneven="raise").labels
+    coords = {name: c for name, c in labels.coords.coords.items() if set(c.dims) <= set(labels.dims)}
     # A snapshot's labels, without its values.
-    grid = xr.DataArray(np.broadcast_to(0, labels.shape), dims=labels.dims)
-    grid = grid.assign_coords(
-        {k: c for k, c in labels.coords.coords.items() if set(c.dims) <= set(grid.dims)}
-    )
+    grid = xr.DataArray(np.broadcast_to(1.0, labels.shape), dims=labels.dims).assign_coords(coords)
     product = xr.DataArray(1.0)
-    for word in words:
-        if word != "variance":
-            factor = _factor(word, record, grid, args)
-            # Laid on the record's own points first: a product of DataArrays would keep only shared labels.
-            values = point_weights(factor, labels)
-            own = tuple(slice(None) if dim in factor.dims else 0 for dim in labels.dims)
-            dims = [dim for dim in labels.dims if dim in factor.dims]
-            coords = {dim: labels.coords[dim].variable for dim in dims if dim in labels.coords}
-            product = product * xr.DataArray(values[own], coords, dims)
+    for factor in (_factor(word, record, grid, args) for word in words if word != "variance"):
+        # Laid on the record's own points first: a product of DataArrays would keep only shared labels.
+        laid = grid.reset_coords(drop=True).copy(data=point_weights(factor, labels))
+        product = product * laid.isel({dim: 0 for dim in laid.dims if dim not in factor.dims}, drop=True)
     if "variance" in words and not args.dry_run:
         product = product * inverse_variance(
             record, weights=product, time_dim="time", run_dim=args.run_dim, max_memory=args.max_memory
@@ -94,12 +78,10 @@ def _factor(
 ) -> "xr.DataArray":
     from bspod_dask import weights
 
-    if word == "trapezoidal":
-        return weights.trapezoidal(grid)
+    if word in ("trapezoidal", "latitude"):
+        return getattr(weights, word)(grid)
     if word == "cylindrical":
         return weights.cylindrical(grid, r=args.radius)
-    if word == "latitude":
-        return weights.latitude(grid)
     if word == "cell-sizes":
         if args.mesh is None:
             with contextlib.suppress(RecordError):

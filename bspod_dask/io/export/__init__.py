@@ -1,21 +1,30 @@
 """Write a result in a format that other programs read."""
 
-import io
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
-import h5netcdf
-import numpy as np
 import xarray as xr
 
 from bspod_dask.errors import OptionError
-from bspod_dask.io.export.files import pieces, staged
+from bspod_dask.io.export.files import Destination, Mesh
 from bspod_dask.io.export.mat import write_mat
+from bspod_dask.io.export.netcdf import write_netcdf
 from bspod_dask.io.export.vtk import VTK_SUFFIXES, write_vtk
 from bspod_dask.options import choice, flag
 
-_SUFFIXES = (".nc", ".mat", *VTK_SUFFIXES)
+# A writer leaves a complete file at the destination, or else what was there before.
+Writer = Callable[[xr.Dataset, Destination], None]
+
+# By suffix: the writer, and the options that only it takes.
+WRITERS: dict[str, tuple[Writer, tuple[str, ...]]] = {
+    ".nc": (write_netcdf, ()),
+    ".mat": (write_mat, ("mat_version",)),
+    **dict.fromkeys(
+        VTK_SUFFIXES, (lambda r, to: write_vtk(r, to.path, overwrite=to.overwrite, mesh=to.mesh), ("mesh",))
+    ),
+}
 
 
 def export(
@@ -24,7 +33,7 @@ def export(
     *,
     overwrite: bool = False,
     mat_version: Literal["5", "7.3"] | None = None,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
 ) -> Path:
     """Write a result to NetCDF or MATLAB, or its modes to VTK for ParaView.
 
@@ -65,65 +74,14 @@ def export(
         raise OptionError(f"The result is empty: its sizes are {dict(result.sizes)}. Check the selection.")
     if not isinstance(path, str | os.PathLike) or "://" in os.fspath(path):
         raise OptionError("Exports are written to local files. Give the path of one, and copy it afterwards.")
-    path, overwrite = Path(path).expanduser(), flag("overwrite", overwrite)
-    suffix = path.suffix.lower()
-    if suffix not in _SUFFIXES:
-        raise OptionError(f"{path.name} names no format of export. End it with {', '.join(_SUFFIXES)}.")
-    if choice("mat_version", mat_version, (None, "5", "7.3")) and suffix != ".mat":
-        raise OptionError(f"mat_version does not apply to {suffix} files. Leave it out.")
-    if mesh is not None and suffix not in VTK_SUFFIXES:
-        raise OptionError(f"mesh does not apply to {suffix} files. Leave it out.")
-
+    version = choice("mat_version", mat_version, (None, "5", "7.3"))
+    to = Destination(Path(path).expanduser(), flag("overwrite", overwrite), version, mesh)
+    if (suffix := to.path.suffix.lower()) not in WRITERS:
+        raise OptionError(f"{to.path.name} names no format of export. End it with {', '.join(WRITERS)}.")
+    write, takes = WRITERS[suffix]
+    for name in ("mat_version", "mesh"):
+        if getattr(to, name) is not None and name not in takes:
+            raise OptionError(f"{name} does not apply to {suffix} files. Leave it out.")
     stacked = [dim for dim in result.dims if dim in result.indexes and result.indexes[dim].nlevels > 1]
-    result = result.reset_index(stacked).drop_encoding()
-    if suffix in VTK_SUFFIXES:
-        write_vtk(result, path, overwrite=overwrite, mesh=mesh)
-        return path
-    with staged(path, overwrite=overwrite, size=result.nbytes) as draft:
-        if suffix == ".mat":
-            write_mat(result, draft, mat_version)
-        else:
-            _write_netcdf(result, draft)
-    return path
-
-
-def _write_netcdf(result: xr.Dataset, path: Path) -> None:
-    """Complex values are the compound type of `r` and `i` that netCDF4 and h5netcdf share."""
-    if unusable := [name for name in (*result.variables, *result.dims) if "/" in str(name)]:
-        raise OptionError(f"NetCDF cannot hold the name {unusable[0]!r}. Change it with result.rename.")
-    result = result.copy()
-    holders: list[Any] = [result, *result.variables.values()]
-    for holder in holders:
-        holder.attrs = {
-            str(name): _netcdf_attribute(value)
-            for name, value in holder.attrs.items()
-            if value is not None and name not in _DECODING
-        }
-    # Built in memory, because HDF5 can crash the process after it fails to write this part to a full disk.
-    image = io.BytesIO()
-    result.drop_vars("modes", errors="ignore").compute().to_netcdf(image, engine="h5netcdf")
-    path.write_bytes(image.getbuffer())
-    if "modes" in result:
-        modes = result["modes"].variable
-        with h5netcdf.File(path, "a") as file:
-            for dim, size in modes.sizes.items():
-                if dim not in file.dimensions:
-                    file.dimensions[dim] = size
-            target = file.create_variable("modes", modes.dims, modes.dtype)
-            target.attrs.update(modes.attrs)
-            for box, values in pieces(modes):
-                target[box] = values
-
-
-# Values are written as they are, so nothing may tell a reader to decode them.
-_DECODING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
-
-
-def _netcdf_attribute(value: Any) -> Any:
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        return str(value)
-    if array.dtype.kind not in "biuf" or array.ndim > 1:
-        return str(value)
-    return array.astype(np.int8)[()] if array.dtype.kind == "b" else value
+    write(result.reset_index(stacked).drop_encoding(), to)
+    return to.path

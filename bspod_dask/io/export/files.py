@@ -1,21 +1,34 @@
 """What the exporters share: files that appear only when complete, and arrays taken piece by piece."""
 
-import itertools
 import os
 import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple, Union
 
 import numpy as np
 import xarray as xr
 
 from bspod_dask.errors import ResourceError, StoreError
-from bspod_dask.storage.chunking import grow
+from bspod_dask.storage.chunking import Box, Chunking, grow
 from bspod_dask.storage.sizes import format_size
 
+if TYPE_CHECKING:
+    import pyvista
+
+Mesh = Union[str, Path, "pyvista.DataSet"]
 _PIECE_BYTES = 2**24
+
+
+class Destination(NamedTuple):
+    """Where a writer writes, and the options of `export`."""
+
+    path: Path
+    overwrite: bool
+    mat_version: str | None
+    mesh: Mesh | None
 
 
 @contextmanager
@@ -59,10 +72,6 @@ def piece_shape(variable: xr.Variable) -> tuple[int, ...]:
     return tuple(grow(chunk, variable.shape, _PIECE_BYTES // variable.dtype.itemsize))
 
 
-def pieces(variable: xr.Variable) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
+def pieces(variable: xr.Variable) -> Iterator[tuple[Box, np.ndarray]]:
     """Each piece's place and values. Only one is in memory at a time."""
-    cuts = [
-        [slice(start, min(start + step, size)) for start in range(0, size, step)]
-        for size, step in zip(variable.shape, piece_shape(variable), strict=True)
-    ]
-    return ((box, variable[box].values) for box in itertools.product(*cuts))
+    return ((box, variable[box].values) for box in Chunking.regular(variable.shape, piece_shape(variable)))

@@ -1,9 +1,7 @@
 """Write a result as a MATLAB file, with the axes in the order that they have in Python."""
 
 import re
-from collections.abc import Iterable
-from pathlib import Path
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import h5py
 import numpy as np
@@ -11,7 +9,7 @@ import scipy.io
 import xarray as xr
 
 from bspod_dask.errors import OptionError
-from bspod_dask.io.export.files import piece_shape, pieces
+from bspod_dask.io.export.files import Destination, piece_shape, pieces, staged
 
 # Version 5 is written from memory, and its variables end at 2 GiB.
 _V5_USUAL, _V5_MOST = 256e6, 2**31 - 2**12
@@ -19,11 +17,13 @@ _HEADER = (
     b"MATLAB 7.3 MAT-file, Created by: bspod-dask, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
 )
 _CLASSES = {"float64": "double", "float32": "single", "bool": "logical"}
+# Numbers with two axes at least, rows of text, or a struct.
+Node = xr.Variable | list[str] | dict[str, "Node"]
 
 
-def write_mat(result: xr.Dataset, path: Path, version: str | None) -> None:
+def write_mat(result: xr.Dataset, to: Destination) -> None:
     """Every variable and coordinate, with the structs `dims`, `units` and `attrs` that describe them."""
-    version = version or ("5" if result.nbytes <= _V5_USUAL else "7.3")
+    version = to.mat_version or ("5" if result.nbytes <= _V5_USUAL else "7.3")
     if version == "5" and max(variable.nbytes for variable in result.variables.values()) > _V5_MOST:
         raise OptionError("The modes exceed the 2 GiB that version 5 holds. Pass mat_version='7.3'.")
     names = _matlab_names(result.variables, taken={"dims", "units", "attrs"})
@@ -33,31 +33,21 @@ def write_mat(result: xr.Dataset, path: Path, version: str | None) -> None:
         "units": {name: str(v.attrs["units"]) for name, v in variables.items() if "units" in v.attrs},
         "attrs": {new: result.attrs[old] for old, new in _matlab_names(result.attrs, taken=set()).items()},
     }
-    arrays = {name: _matrix(variable) for name, variable in variables.items()}
-    groups = {
-        name: {key: _matrix(_as_variable(value)) for key, value in fields.items()}
-        for name, fields in structs.items()
-        if fields
-    }
-    if version == "5":
-        content: dict[str, Any] = {name: _loaded(array) for name, array in arrays.items()}
-        content |= {name: {key: _loaded(v) for key, v in fields.items()} for name, fields in groups.items()}
-        with open(path, "wb") as stream:
-            scipy.io.savemat(stream, content, long_field_names=True)
-        return
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, array in arrays.items():
-            _write_hdf5(file, name, array)
-        for name, fields in groups.items():
-            group = file.create_group(name)
-            group.attrs["MATLAB_class"] = np.bytes_("struct")
-            for key, array in fields.items():
-                _write_hdf5(group, key, array)
-    with open(path, "r+b") as header:
-        header.write(_HEADER)
+    nodes = {name: _node(variable) for name, variable in variables.items()}
+    nodes |= {name: {k: _node(v) for k, v in fields.items()} for name, fields in structs.items() if fields}
+    with staged(to.path, overwrite=to.overwrite, size=result.nbytes) as draft:
+        if version == "5":
+            with open(draft, "wb") as stream:
+                scipy.io.savemat(stream, _loaded(nodes), long_field_names=True)
+            return
+        with h5py.File(draft, "w", userblock_size=512) as file:
+            for name, node in nodes.items():
+                _write_hdf5(file, name, node)
+        with open(draft, "r+b") as header:
+            header.write(_HEADER)
 
 
-def _matlab_names(names: Iterable[Any], taken: set[str]) -> dict[Any, str]:
+def _matlab_names(names: Iterable[Hashable], taken: set[str]) -> dict[Hashable, str]:
     """Distinct identifiers. A name that is one already is served first."""
     found = {}
     for name in sorted(names, key=lambda name: not re.fullmatch(r"[A-Za-z]\w*", str(name), re.ASCII)):
@@ -68,15 +58,10 @@ def _matlab_names(names: Iterable[Any], taken: set[str]) -> dict[Any, str]:
     return found
 
 
-def _as_variable(value: Any) -> xr.Variable:
-    array = np.asarray(
-        value if isinstance(value, np.ndarray | np.generic | list | int | float) else str(value)
-    )
-    return xr.Variable([f"axis_{axis}" for axis in range(array.ndim)], array)
-
-
-def _matrix(variable: xr.Variable) -> xr.Variable | list[str]:
-    """Numbers with two axes at least, or rows of text. Integers become doubles, as is usual in MATLAB."""
+def _node(value: object) -> Node:
+    """A variable or an attribute. Integers become doubles, as is usual in MATLAB."""
+    plain = isinstance(value, xr.Variable | np.ndarray | np.generic | list | int | float)
+    variable = xr.DataArray(value if plain else str(value)).variable.to_base_variable()
     if variable.dtype.kind not in "biufc":
         return [str(item) for item in variable.values.ravel()]
     if not variable.size:
@@ -88,14 +73,19 @@ def _matrix(variable: xr.Variable) -> xr.Variable | list[str]:
     return variable
 
 
-def _loaded(array: xr.Variable | list[str]) -> np.ndarray:
-    if isinstance(array, list):
-        return np.array([row.ljust(max(map(len, array))) for row in array])
-    return array.values
+def _loaded(node: Node) -> object:
+    if isinstance(node, dict):
+        return {name: _loaded(field) for name, field in node.items()}
+    return node.values if isinstance(node, xr.Variable) else [row.ljust(max(map(len, node))) for row in node]
 
 
-def _write_hdf5(group: h5py.Group, name: str, array: xr.Variable | list[str]) -> None:
+def _write_hdf5(group: h5py.Group, name: str, array: Node) -> None:
     """MATLAB stores arrays column by column, so HDF5 sees their axes reversed."""
+    if isinstance(array, dict):
+        group.create_group(name).attrs["MATLAB_class"] = np.bytes_("struct")
+        for key, field in array.items():
+            _write_hdf5(group[name], key, field)
+        return
     if isinstance(array, list):
         rows = [np.frombuffer(row.encode("utf-16-le"), "<u2") for row in array]
         width = max(map(len, rows))
@@ -105,8 +95,8 @@ def _write_hdf5(group: h5py.Group, name: str, array: xr.Variable | list[str]) ->
         dataset.attrs.update({"MATLAB_int_decode": np.int32(2)} if width else {"MATLAB_empty": np.uint8(1)})
         return
     part = np.empty(0, array.dtype).real.dtype
-    layouts: dict[str, Any] = {"c": [("real", part), ("imag", part)], "b": np.uint8}
-    stored = np.dtype(layouts.get(array.dtype.kind, part))
+    pair = np.dtype([("real", part), ("imag", part)])
+    stored = {"c": pair, "b": np.dtype("u1")}.get(array.dtype.kind, part)
     # A chunk to each piece keeps the transposed writes contiguous.
     piece = piece_shape(array)
     dataset = group.create_dataset(
