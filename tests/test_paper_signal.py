@@ -36,17 +36,24 @@ def test_tones_and_broadband(record, n_f):
     np.testing.assert_allclose(ratio.mean(axis=0), 1, atol=0.05)
 
 
-# At n_f = 200 Welch's leakage depends on the tones' random phases. Seeds 1 to 7 give factors of 15 to 69.
-LUCKY_PHASES = pytest.mark.xfail(strict=True, reason="the default seed gives a factor of 9.8")
-
-
-@pytest.mark.parametrize(("n_f", "seed"), [(50, 0), pytest.param(200, 0, marks=LUCKY_PHASES), (200, 1)])
-def test_ten_times_less_leakage_than_untapered_welch(record, n_f, seed):
-    record = bd.datasets.broadband_tonal(seed=seed).compute() if seed else record
+def leakage_ratio(record, n_f):
+    """How many times more untapered Welch leaks than bSPOD, at the same bandwidth."""
     truth = bd.datasets.broadband_tonal_truth(record, [])
     result = bd.bspod(record, n_f, f_range=(40, 400), **OPTIONS)
     welch = bd.welch_spod(record, 100_000 // n_f, overlap=0.0, window=None, f_range=(40, 400), **OPTIONS)
-    assert spurious(result, truth) < spurious(welch, truth) / 10
+    return spurious(welch, truth) / spurious(result, truth)
+
+
+@pytest.mark.parametrize(("n_f", "seed"), [(50, 0), (200, 1)])
+def test_ten_times_less_leakage_than_untapered_welch(record, n_f, seed):
+    assert leakage_ratio(bd.datasets.broadband_tonal(seed=seed).compute() if seed else record, n_f) > 10
+
+
+def test_thirty_times_less_leakage_in_the_median_over_seeds():
+    # Welch's leakage depends on the tones' random phases: these seeds give 10 to 71, with a median of 35.
+    # On all 250 points each ratio is within 4% of that on 40, and the median is 34.
+    records = (bd.datasets.broadband_tonal(n_x=40, seed=seed).compute() for seed in range(8))
+    assert np.median([leakage_ratio(record, 200) for record in records]) > 30
 
 
 def test_tones_off_the_fourier_grid():
