@@ -11,9 +11,9 @@ Examples
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from bspod_dask._import_hook import import_after
+from bspod_dask import accessor  # noqa: F401  (registers `Dataset.spod`)
 from bspod_dask.errors import BspodError, OptionError, RecordError, ResourceError, StoreError
 from bspod_dask.version import __version__
 
@@ -47,7 +47,7 @@ __all__ = [
     "welch_spod",
 ]
 
-# Names load on first use, so that `bspod --help` does not wait for the scientific stack.
+# Names load on first use, so that `bspod --help` does not wait for Dask, SciPy and Zarr.
 _HOMES = {
     "alignment": "analysis.convergence",
     "bspod": "api",
@@ -62,7 +62,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _HOMES:
         return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
     if name in ("datasets", "weights"):
@@ -72,6 +72,3 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return list(__all__)
-
-
-import_after("xarray", f"{__name__}.accessor")

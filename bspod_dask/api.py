@@ -1,49 +1,54 @@
-"""The public functions: each checks its options, runs the engine, and labels what comes back."""
+"""The public functions. Each takes a record, lays out its bands, plans, runs, and labels what comes back."""
 
 import inspect
-import os
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, TypeVar
 
-import numpy as np
 import xarray as xr
 
 from bspod_dask.engine.plan import Plan
-from bspod_dask.engine.run.job import plan_job, run_job
-from bspod_dask.engine.run.pipeline import Outputs
-from bspod_dask.errors import RecordError
-from bspod_dask.estimators import Request, bspod_request, fourier_request, welch_request
+from bspod_dask.engine.run.job import Settings
+from bspod_dask.estimators.band_ensemble import BandEnsemble, BandSize
+from bspod_dask.estimators.request import Estimator
+from bspod_dask.estimators.series import take_record, whole_transform
+from bspod_dask.estimators.welch import Welch
 from bspod_dask.io.stored import open_result
-from bspod_dask.kernels.gaps import Gap
-from bspod_dask.labels.fourier import label_fourier
-from bspod_dask.labels.result import label_result
-from bspod_dask.options import choice
-from bspod_dask.storage.chunk_files import ChunkFiles
-from bspod_dask.storage.workspace import Workspace
-from bspod_dask.storage.zarr_writer import check_storable, write_store
+from bspod_dask.options import (
+    FrequencyRange,
+    Missing,
+    ModeOptions,
+    Path,
+    Precision,
+    RecordLike,
+    SeriesOptions,
+    Step,
+    Uneven,
+    Weights,
+    Window,
+    choice,
+    job_settings,
+)
+from bspod_dask.storage.locations import StorageOptions
 
-Path = str | os.PathLike[str]
-Missing = Literal["raise", "interpolate", "mean", "mask"]
-Uneven = Literal["raise", "interpolate"]
-Precision = Literal["single", "double"]
+T = TypeVar("T")
 
 
 def bspod(
-    record: Any,
-    n_f: int | Callable[[float], float] | Literal["adaptive"] | None = None,
+    record: RecordLike,
+    n_f: BandSize = None,
     *,
     bands: Sequence[tuple[float, float]] | None = None,
     overlap: float = 0.0,
     ell: float | Literal["auto"] = "auto",
     n_modes: int | None = 3,
     mode_shapes: bool = True,
-    f_range: tuple[float | None, float | None] | None = None,
-    weights: Any = None,
-    window: Any = None,
+    f_range: FrequencyRange = None,
+    weights: Weights = None,
+    window: Window = None,
     subtract_mean: bool = True,
     two_sided: bool | None = None,
     time_dim: str | None = None,
-    dt: Any = None,
+    dt: Step = None,
     uneven: Uneven = "raise",
     missing: Missing = "raise",
     run_dim: str | None = None,
@@ -51,7 +56,7 @@ def bspod(
     store: Path | None = None,
     overwrite: bool = False,
     scratch: Path | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions = None,
     max_memory: str | int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -131,25 +136,37 @@ def bspod(
     >>> float(result.frequency.sel(band=123, method="nearest")[0])
     123.0
     """
-    return _run(bspod_request(locals()))
+    estimator = BandEnsemble(n_f, bands, overlap, ell)
+    modes = ModeOptions(n_modes, mode_shapes, f_range, weights)
+    series = SeriesOptions(
+        window, subtract_mean, two_sided, time_dim, dt, uneven, missing, run_dim, precision
+    )
+    settings = job_settings(store, overwrite, scratch, storage_options, max_memory, progress)
+
+    record, series = take_record(record, series, settings)
+    request = estimator.request(record, series, modes)
+    with request.planned(settings) as job:
+        result = request.label(job.run())
+        job.publish(result)
+    return _delivered(result, settings)
 
 
 def welch_spod(
-    record: Any,
+    record: RecordLike,
     n_fft: int | None = None,
     *,
     overlap: float = 0.5,
-    window: Any = "hann",
+    window: Window = "hann",
     time_bandwidth: float | None = None,
     n_tapers: int | None = None,
     n_modes: int | None = 3,
     mode_shapes: bool = True,
-    f_range: tuple[float | None, float | None] | None = None,
-    weights: Any = None,
+    f_range: FrequencyRange = None,
+    weights: Weights = None,
     subtract_mean: bool = True,
     two_sided: bool | None = None,
     time_dim: str | None = None,
-    dt: Any = None,
+    dt: Step = None,
     uneven: Uneven = "raise",
     missing: Missing = "raise",
     run_dim: str | None = None,
@@ -157,7 +174,7 @@ def welch_spod(
     store: Path | None = None,
     overwrite: bool = False,
     scratch: Path | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions = None,
     max_memory: str | int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -186,17 +203,29 @@ def welch_spod(
     >>> float(result.eigenvalue.sel(mode=0).idxmax()), result.attrs["n_blocks"]
     (125.0, 19)
     """
-    return _run(welch_request(locals()))
+    estimator = Welch(n_fft, overlap, time_bandwidth, n_tapers)
+    modes = ModeOptions(n_modes, mode_shapes, f_range, weights)
+    series = SeriesOptions(
+        window, subtract_mean, two_sided, time_dim, dt, uneven, missing, run_dim, precision
+    )
+    settings = job_settings(store, overwrite, scratch, storage_options, max_memory, progress)
+
+    record, series = take_record(record, series, settings)
+    request = estimator.request(record, series, modes)
+    with request.planned(settings) as job:
+        result = request.label(job.run())
+        job.publish(result)
+    return _delivered(result, settings)
 
 
 def fourier_transform(
-    record: Any,
+    record: RecordLike,
     *,
-    window: Any = None,
+    window: Window = None,
     subtract_mean: bool = True,
     two_sided: bool | None = None,
     time_dim: str | None = None,
-    dt: Any = None,
+    dt: Step = None,
     uneven: Uneven = "raise",
     missing: Missing = "raise",
     run_dim: str | None = None,
@@ -204,7 +233,7 @@ def fourier_transform(
     store: Path | None = None,
     overwrite: bool = False,
     scratch: Path | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions = None,
     max_memory: str | int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -224,10 +253,20 @@ def fourier_transform(
     >>> [bd.bspod(fourier, n_f).sizes["band"] for n_f in (10, 50)]
     [50, 10]
     """
-    return _run(fourier_request(locals()))
+    series = SeriesOptions(
+        window, subtract_mean, two_sided, time_dim, dt, uneven, missing, run_dim, precision
+    )
+    settings = job_settings(store, overwrite, scratch, storage_options, max_memory, progress)
+
+    record, series = take_record(record, series, settings)
+    request = whole_transform(record, series)
+    with request.planned(settings) as job:
+        result = request.label(job.run())
+        job.publish(result)
+    return _delivered(result, settings)
 
 
-def plan(record: Any, n_f: Any = None, *, method: str = "bspod", **options: Any) -> Plan:
+def plan(record: RecordLike, n_f: BandSize = None, *, method: str = "bspod", **options: Any) -> Plan:
     """What a job would do and need, without reading or writing any bulk data.
 
     Parameters
@@ -250,54 +289,28 @@ def plan(record: Any, n_f: Any = None, *, method: str = "bspod", **options: Any)
     >>> bd.plan(record, 100, dt=1e-4, max_memory="1GB", store="out.zarr").peak_memory < 1e9
     True
     """
-    methods: dict[str, tuple[Callable[..., Any], Callable[..., Request]]] = {
-        "bspod": (bspod, bspod_request),
-        "welch": (welch_spod, welch_request),
-        "fourier": (fourier_transform, fourier_request),
-    }
-    function, make_request = methods[choice("method", method, tuple(methods))]
+    function, estimator = _METHODS[choice("method", method, tuple(_METHODS))]
     call = inspect.signature(function).bind(record, **({} if n_f is None else {"n_f": n_f}), **options)
     call.apply_defaults()
-    request = make_request(call.arguments)
-    return plan_job(request.problem, request.inputs, request.settings)
+
+    def group(kind: Callable[..., T]) -> T:
+        names = inspect.signature(kind).parameters
+        return kind(**{name: value for name, value in call.arguments.items() if name in names})
+
+    settings = group(job_settings)
+    record, series = take_record(record, group(SeriesOptions), settings)
+    if estimator is None:
+        return whole_transform(record, series).plan(settings)
+    return group(estimator).request(record, series, group(ModeOptions)).plan(settings)
 
 
-def _run(request: Request) -> xr.Dataset:
-    problem, labels, store = request.problem, request.labels, request.settings.store
+_METHODS: dict[str, tuple[Callable[..., xr.Dataset], Callable[..., Estimator] | None]] = {
+    "bspod": (bspod, BandEnsemble),
+    "welch": (welch_spod, Welch),
+    "fourier": (fourier_transform, None),
+}
 
-    def finish(outputs: Outputs, workspace: Workspace | None) -> xr.Dataset | None:
-        bulk = outputs.bulk
-        files = bulk if isinstance(bulk, ChunkFiles) else None
-        # Values already in the store need only their shape here.
-        values = (
-            np.broadcast_to(np.zeros((), bulk.dtype), bulk.shape) if isinstance(bulk, ChunkFiles) else bulk
-        )
-        if outputs.spectra is None:
-            assert values is not None
-            result = label_fourier(values, outputs.stats, labels, request.attrs)
-        else:
-            weights = request.inputs.weights
-            result = label_result(
-                outputs.spectra, values, outputs.stats, weights, problem.spectrum, labels, request.attrs
-            )
-        if workspace is None:
-            return result
-        write_store(result, workspace.result, workspace.growing, files)
-        return None
 
-    if store:
-        check_storable(labels.coords)
-    try:
-        result = run_job(problem, request.inputs, request.settings, finish)
-    except Gap as gap:
-        run, time, point = gap.args
-        where = f" of {labels.attrs['run_dim']}={run}" if labels.attrs["run_dim"] else ""
-        raise RecordError(
-            f"The record has NaN or infinity at {labels.describe_point(point)}, first at time index "
-            f"{time}{where} ({time * labels.attrs['dt']:g} after the start). Pass missing='interpolate' or "
-            "'mean' (--missing) to fill such gaps, or missing='mask' to leave out the points that have any."
-        ) from None
-    if result is None:
-        assert store is not None
-        return open_result(store.path, storage_options=store.options)
-    return result
+def _delivered(result: xr.Dataset, settings: Settings) -> xr.Dataset:
+    store = settings.store
+    return open_result(store.path, storage_options=store.options) if store else result

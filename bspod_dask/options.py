@@ -1,27 +1,78 @@
-"""Check the options that do not depend on the record, so that a mistake costs no time."""
+"""Options in typed groups, checked before the record is opened, so that a mistake costs no time."""
 
+import datetime
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Literal, TypeVar, get_args
 
 import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
 
 from bspod_dask.engine.run.job import Settings
 from bspod_dask.errors import OptionError, StoreError
-from bspod_dask.storage.locations import Location
+from bspod_dask.storage.locations import Location, StorageOptions
 from bspod_dask.storage.sizes import parse_size
 from bspod_dask.storage.workspace import PARTIAL
 
+T = TypeVar("T")
+Path = str | os.PathLike[str]
+RecordLike = xr.DataArray | xr.Dataset | Path | Sequence[Path] | ArrayLike
+Weights = ArrayLike | Mapping[str, float | xr.DataArray] | None
+Window = str | Sequence[str | float] | np.ndarray | None
+Step = float | datetime.timedelta | np.timedelta64 | None
+FrequencyRange = tuple[float | None, float | None] | None
+Missing = Literal["raise", "interpolate", "mean", "mask"]
+Uneven = Literal["raise", "interpolate"]
+Precision = Literal["single", "double"]
 
-def choice(name: str, value: Any, allowed: tuple[Any, ...]) -> Any:
+
+@dataclass(frozen=True, eq=False)
+class SeriesOptions:
+    """How a record becomes time series that are ready to transform. See `bspod`."""
+
+    window: Window = None
+    subtract_mean: bool = True
+    two_sided: bool | None = None
+    time_dim: str | None = None
+    dt: Step = None
+    uneven: Uneven = "raise"
+    missing: Missing = "raise"
+    run_dim: str | None = None
+    precision: Precision | None = None
+
+    def __post_init__(self) -> None:
+        choice("missing", self.missing, get_args(Missing))
+        choice("uneven", self.uneven, get_args(Uneven))
+        choice("precision", self.precision, (None, *get_args(Precision)))
+        flag("subtract_mean", self.subtract_mean)
+        flag("two_sided", False if self.two_sided is None else self.two_sided)
+
+
+@dataclass(frozen=True, eq=False)
+class ModeOptions:
+    """Which modes are wanted, and under what inner product. See `bspod`."""
+
+    n_modes: int | None
+    mode_shapes: bool
+    f_range: FrequencyRange
+    weights: Weights
+
+    def __post_init__(self) -> None:
+        whole_number("n_modes", 1 if self.n_modes is None else self.n_modes, 1)
+        flag("mode_shapes", self.mode_shapes)
+
+
+def choice(name: str, value: T, allowed: tuple[str | None, ...]) -> T:
     if not (value is None or isinstance(value, str)) or value not in allowed:
         raise OptionError(f"{name}={value!r} is not known. Choose from {', '.join(map(repr, allowed))}.")
     return value
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, int | np.bool_ | np.integer) or value not in (0, 1):
         raise OptionError(f"{name}={value!r} is not a switch. Give True or False.")
     return bool(value)
@@ -35,7 +86,7 @@ def whole_number(name: str, value: Any, low: int, high: float = math.inf, hint: 
     return int(value)
 
 
-def check_overlap(overlap: Any) -> float:
+def check_overlap(overlap: object) -> float:
     if not isinstance(overlap, Real) or not 0 <= float(overlap) < 1:
         percent = isinstance(overlap, Real) and 1 < float(overlap) < 100
         example = f"{float(overlap) / 100:g} for {overlap}%" if percent else "0.5 for half"
@@ -58,18 +109,23 @@ def check_f_range(f_range: Any) -> tuple[float, float] | None:
     return low, high
 
 
-def settings(options: Mapping[str, Any]) -> Settings:
-    store, scratch = (
-        None if options[name] is None else Location.at(options[name], options["storage_options"])
-        for name in ("store", "scratch")
-    )
-    if store and scratch and (store.holds(scratch) or store.sibling(PARTIAL).holds(scratch)):
-        raise StoreError(f"scratch={scratch} lies inside the store. Give a folder outside it, or none.")
-    if scratch and os.path.isfile(scratch.path):
-        raise StoreError(f"scratch={scratch} is a file. Give a folder.")
-    memory = None if options["max_memory"] is None else parse_size(options["max_memory"])
-    progress = None if options["progress"] is None else flag("progress", options["progress"])
-    return Settings(store, flag("overwrite", options["overwrite"]), scratch, memory, progress)
+def job_settings(
+    store: Path | None = None,
+    overwrite: bool = False,
+    scratch: Path | None = None,
+    storage_options: StorageOptions = None,
+    max_memory: str | int | None = None,
+    progress: bool | None = None,
+) -> Settings:
+    """Where and within what a job runs. See `bspod`."""
+    result, work = (None if path is None else Location.at(path, storage_options) for path in (store, scratch))
+    if result and work and (result.holds(work) or result.sibling(PARTIAL).holds(work)):
+        raise StoreError(f"scratch={work} lies inside the store. Give a folder outside it, or none.")
+    if work and os.path.isfile(work.path):
+        raise StoreError(f"scratch={work} is a file. Give a folder.")
+    memory = None if max_memory is None else parse_size(max_memory)
+    progress = None if progress is None else flag("progress", progress)
+    return Settings(result, flag("overwrite", overwrite), work, storage_options, memory, progress)
 
 
 def protect_input(settings: Settings, paths: Iterable[str]) -> None:

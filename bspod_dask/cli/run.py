@@ -67,7 +67,7 @@ def run(args: argparse.Namespace) -> None:
     import bspod_dask as bd
     from bspod_dask.cli.summary import describe
     from bspod_dask.io.stored import is_ours
-    from bspod_dask.options import protect_input, settings
+    from bspod_dask.options import job_settings, protect_input
     from bspod_dask.storage.workspace import check_store
 
     if args.store is None and not args.dry_run:
@@ -77,7 +77,7 @@ def run(args: argparse.Namespace) -> None:
     options = _options(args) | {"storage_options": storage}
     if args.dry_run:
         options.setdefault("store", "result.zarr")
-    where = settings({"store": None, "scratch": None, "max_memory": None, "progress": None} | options)
+    where = job_settings(options.get("store"), args.overwrite, args.scratch, storage, args.max_memory)
     protect_input(where, args.input)
     if where.store and not args.dry_run:
         check_store(where.store, where.overwrite)

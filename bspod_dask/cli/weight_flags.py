@@ -47,12 +47,13 @@ def weights_from_flags(args: argparse.Namespace, record: "xr.Dataset") -> "xr.Da
     from bspod_dask.labels.fourier import is_fourier, unlabel_fourier
     from bspod_dask.labels.record import unlabel
     from bspod_dask.labels.weights import point_weights
+    from bspod_dask.options import SeriesOptions
     from bspod_dask.weights import inverse_variance
 
     if is_fourier(record):
         labels = unlabel_fourier(record, None).labels
     else:
-        labels = unlabel(record, time_dim="time", run_dim=args.run_dim, dt=1.0, uneven="raise").labels
+        labels = unlabel(record, SeriesOptions(time_dim="time", run_dim=args.run_dim, dt=1.0)).labels
     coords = {name: c for name, c in labels.coords.coords.items() if set(c.dims) <= set(labels.dims)}
     # A snapshot's labels, without its values.
     grid = xr.DataArray(np.broadcast_to(1.0, labels.shape), dims=labels.dims).assign_coords(coords)

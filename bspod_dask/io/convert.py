@@ -226,7 +226,7 @@ def _plan(record: xr.Dataset, work: Location, memory: int | None, progress: bool
         client = None
     resources = find_resources(memory, client)
     cell = len(fields) * dtype.itemsize
-    unit = source.grid().largest[1:]
+    unit = source.chunking().largest[1:]
     fixed = _READER_BYTES + math.prod(source.overhead())
     least = fixed + math.prod(unit) * cell
     if least > resources.memory:

@@ -13,6 +13,10 @@ import xarray as xr
 from bspod_dask.engine.source.record import Field, Source
 from bspod_dask.errors import OptionError, RecordError
 from bspod_dask.labels.time_axis import TimeAxis, find_time_dim, time_axis, time_coordinate
+from bspod_dask.options import SeriesOptions
+
+Labelled = xr.DataArray | xr.Dataset
+Attrs = dict[str, Any]
 
 # Names in results and stored transforms.
 OUR_DIMS = ("band", "mode", "bin", "order", "frequency", "column", "part")
@@ -30,7 +34,7 @@ class Labels:
     dims: tuple[str, ...]  # of the points
     shape: tuple[int, ...]
     coords: xr.Dataset  # on those dimensions and the runs'
-    attrs: dict[str, Any]  # about the record
+    attrs: Attrs  # about the record
     frequency_units: str
 
     @property
@@ -52,7 +56,7 @@ class Record:
     time: TimeAxis
 
 
-def as_labelled(record: Any) -> xr.DataArray | xr.Dataset:
+def as_labelled(record: Any) -> Labelled:
     """Label a plain array, whose first axis is time."""
     if isinstance(record, xr.DataArray | xr.Dataset):
         return record
@@ -71,12 +75,10 @@ def as_labelled(record: Any) -> xr.DataArray | xr.Dataset:
     return xr.DataArray(record, dims=["time", *(f"dim_{i}" for i in range(1, record.ndim))]).rename(None)
 
 
-def unlabel(
-    record: xr.DataArray | xr.Dataset, *, time_dim: str | None, run_dim: str | None, dt: Any, uneven: str
-) -> Record:
+def unlabel(record: Labelled, series: SeriesOptions) -> Record:
     if isinstance(record, xr.Dataset) and not record.data_vars:
         raise RecordError("The record is empty: the Dataset has no fields. Give one with at least one.")
-    time_dim = find_time_dim(record, time_dim)
+    time_dim, run_dim = find_time_dim(record, series.time_dim), series.run_dim
     if run_dim is not None and (run_dim not in record.dims or run_dim == time_dim):
         others = [dim for dim in record.dims if dim != time_dim]
         raise OptionError(f"run_dim={run_dim!r} is not a dimension of runs. Choose from {others}.")
@@ -95,7 +97,7 @@ def unlabel(
                 f"The record's dimension {dim!r} has a name that results use. "
                 f"Rename it: record.rename({dim}='{dim}_0')."
             )
-    time = time_axis(record, time_dim, dt=dt, uneven=uneven)
+    time = time_axis(record, time_dim, dt=series.dt, uneven=series.uneven)
 
     order = (run_dim, time_dim, *([None] if stacked else []), *space)
     points = (*([len(fields)] if stacked else []), *(first.sizes[dim] for dim in space))
@@ -172,7 +174,7 @@ def as_field(field: xr.DataArray, order: Sequence[Hashable | None]) -> Field:
     return Field.of(field.data, axes, stored_chunk)
 
 
-def _point_coords(record: xr.DataArray | xr.Dataset, dims: set[str | None]) -> xr.Dataset:
+def _point_coords(record: Labelled, dims: set[str | None]) -> xr.Dataset:
     coords = record.coords.to_dataset()
     coords = coords.drop_vars([name for name, v in coords.variables.items() if not set(v.dims) <= dims])
     taken = {*OUR_DIMS, *OUR_DATA, *OUR_COORDS}
@@ -181,7 +183,7 @@ def _point_coords(record: xr.DataArray | xr.Dataset, dims: set[str | None]) -> x
     return coords.rename({name: f"record_{name}" for name in coords.variables if name in taken})
 
 
-def _time_origin(record: xr.DataArray | xr.Dataset, time_dim: str) -> dict[str, Any]:
+def _time_origin(record: Labelled, time_dim: str) -> Attrs:
     name = time_coordinate(record, time_dim)
     if name is None:
         return {"time_start": 0.0}

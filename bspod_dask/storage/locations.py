@@ -1,4 +1,8 @@
-"""A folder on a disk or in an object store, with the few operations that the engine needs."""
+"""A folder on a disk or in an object store, with the few operations that the engine needs.
+
+Disks are reached directly, not through fsspec or universal-pathlib: those take 1.6 times as long to read a
+small file, cannot read ahead or into a buffer, and round the change times by which a resume knows its input.
+"""
 
 import contextlib
 import os
@@ -13,6 +17,7 @@ import numpy as np
 
 from bspod_dask.errors import OptionError, StoreError
 
+StorageOptions = Mapping[str, Any] | None
 Buffer = bytes | np.ndarray
 # Files asked for at once: one after another, small files spend most of their time waiting for the disk.
 # All threads together must stay well below the limit on open files.
@@ -25,13 +30,13 @@ class Location:
     """A folder. Files are named relative to it, with forward slashes."""
 
     path: str
-    options: Mapping[str, Any] | None = field(default=None, repr=False, compare=False)
+    options: StorageOptions = field(default=None, repr=False, compare=False)
 
     def __str__(self) -> str:
         return re.sub(r"://[^/]*@", "://", self.path).split("?")[0] if self.remote else self.path
 
     @staticmethod
-    def at(path: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> "Location":
+    def at(path: str | os.PathLike[str], options: StorageOptions = None) -> "Location":
         """The place that a user's path or fsspec URL means, from any working directory."""
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise OptionError(f"{path!r} is not a path. Give a folder or a URL as text or a pathlib.Path.")

@@ -16,10 +16,8 @@ import json
 import os
 import tempfile
 import uuid
-from dataclasses import asdict
 from typing import Any
 
-from bspod_dask.engine.plan.problem import Layout
 from bspod_dask.errors import StoreError
 from bspod_dask.storage.claims import Claim, InUse
 from bspod_dask.storage.locations import Location, RemoteLocation
@@ -103,21 +101,18 @@ class Workspace:
         """For the result's unfinished files."""
         return self.home / self.attempt / "growing"
 
-    def resume(self, fingerprint: str) -> Layout | None:
+    def resume(self, fingerprint: str) -> dict[str, Any] | None:
         """Take up the attempt that has this fingerprint, if there is one, and return its layout."""
         with contextlib.suppress(ValueError, KeyError, TypeError):
             manifest = json.loads(self.home.read("manifest.json") or b"")
             if manifest["fingerprint"] == fingerprint:
-                saved: dict[str, Any] = {
-                    k: tuple(v) if isinstance(v, list) else v for k, v in manifest["layout"].items()
-                }
                 self.attempt = uuid.UUID(manifest["attempt"]).hex
-                return Layout(**saved)
+                return {k: tuple(v) if isinstance(v, list) else v for k, v in manifest["layout"].items()}
         return None
 
-    def start_afresh(self, fingerprint: str, layout: Layout) -> None:
+    def start_afresh(self, fingerprint: str, layout: dict[str, Any]) -> None:
         self.attempt = uuid.uuid4().hex
-        manifest = {"fingerprint": fingerprint, "attempt": self.attempt, "layout": asdict(layout)}
+        manifest = {"fingerprint": fingerprint, "attempt": self.attempt, "layout": layout}
         self.home.write("manifest.json", [json.dumps(manifest).encode()])
         for name in self.home.names():
             if not name.startswith(("lock-", "manifest", "publishing")):

@@ -8,10 +8,11 @@ import socket
 import sys
 import uuid
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields, is_dataclass, replace
-from typing import Any, TypeVar
+from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from bspod_dask.engine.plan import Plan, describe
 from bspod_dask.engine.plan.planner import make_layout
@@ -20,12 +21,11 @@ from bspod_dask.engine.resources import active_client, find_resources
 from bspod_dask.engine.run.pipeline import Inputs, Outputs, Pipeline
 from bspod_dask.engine.run.runner import Runner
 from bspod_dask.errors import OptionError, RecordError, ResourceError, StoreError
-from bspod_dask.storage.locations import Location
+from bspod_dask.storage.locations import Location, StorageOptions
 from bspod_dask.storage.sizes import format_size
 from bspod_dask.storage.workspace import PARTIAL, Workspace, check_store, scratch_parent
+from bspod_dask.storage.zarr_writer import write_store
 from bspod_dask.version import __version__
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Settings:
     store: Location | None = None
     overwrite: bool = False
     scratch: Location | None = None
+    storage_options: StorageOptions = field(default=None, repr=False)
     max_memory: int | None = None
     progress: bool | None = None
 
@@ -45,10 +46,29 @@ def plan_job(problem: Problem, inputs: Inputs, settings: Settings) -> Plan:
     return describe(problem, make_layout(problem, resources), resources)
 
 
-def run_job(
-    problem: Problem, inputs: Inputs, settings: Settings, finish: Callable[[Outputs, Workspace | None], T]
-) -> T:
-    """Run the job. `finish` is given its outputs, and the workspace if it has a store to complete there."""
+class Job:
+    """A planned job that holds its folders."""
+
+    def __init__(self, pipeline: Pipeline) -> None:
+        self.pipeline = pipeline
+        self.worth_keeping = not pipeline.layout.in_memory
+
+    def run(self) -> Outputs:
+        outputs = self.pipeline.run()
+        self.files = outputs.files
+        return outputs
+
+    def publish(self, result: xr.Dataset) -> None:
+        """Complete the store around what the tasks wrote, and give it its name. Nothing, without a store."""
+        if (workspace := self.pipeline.workspace) and workspace.store:
+            write_store(result, workspace.result, workspace.growing, self.files)
+            self.worth_keeping = True
+            workspace.publish()
+
+
+@contextlib.contextmanager
+def planned_job(problem: Problem, inputs: Inputs, settings: Settings) -> Iterator[Job]:
+    """Plan a job, or take up an earlier attempt at it. On leaving, only work that can be resumed is kept."""
     client = active_client()
     with _plain_disk_errors():
         if settings.store:
@@ -58,27 +78,21 @@ def run_job(
         layout = make_layout(problem, resources)
         if layout.in_memory and not settings.store:
             runner = _runner(problem, layout, resources, client, settings)
-            return finish(
-                Pipeline(problem, inputs, layout, runner, None, digests=False, check=None).run(), None
-            )
+            yield Job(Pipeline(problem, inputs, layout, runner, None, digests=False, check=None))
+            return
 
         identity = _digest(__version__, problem, inputs.weights, inputs.bin_range)
         workspace = Workspace(settings.store, settings.scratch, settings.overwrite, identity)
-        keep = True
+        job, keep = None, True
         try:
-            pipeline = _start(problem, inputs, settings, layout, resources, client, workspace, identity)
-            keep = not pipeline.layout.in_memory
-            result = finish(pipeline.run(), workspace if settings.store else None)
-            if settings.store:
-                keep = True
-                workspace.publish()
+            job = Job(_start(problem, inputs, settings, layout, resources, client, workspace, identity))
+            yield job
             keep = False
-            return result
         except (RecordError, OptionError):
             keep = False  # running it again would fail again
             raise
         finally:
-            workspace.close(keep=keep and workspace.has_progress())
+            workspace.close(keep=keep and (job is None or job.worth_keeping) and workspace.has_progress())
 
 
 def _situated(problem: Problem, inputs: Inputs, settings: Settings, resources: Resources) -> Problem:
@@ -133,7 +147,8 @@ def _start(
         checksums = digests and not layout.in_memory
         return Pipeline(problem, inputs, layout, runner, workspace, digests=checksums, check=check)
 
-    earlier = workspace.resume(fingerprint)
+    saved = workspace.resume(fingerprint)
+    earlier = Layout(**saved) if saved else None
     if (
         earlier
         and not earlier.in_memory
@@ -142,7 +157,7 @@ def _start(
         and (pipeline := prepared(earlier)).same_record()
     ):
         return pipeline
-    workspace.start_afresh(fingerprint, layout)
+    workspace.start_afresh(fingerprint, asdict(layout))
     return prepared(layout)
 
 
@@ -154,9 +169,9 @@ def _digest(*values: Any) -> str:
             own = value[tuple(slice(None) if stride else slice(1) for stride in value.strides)]
             digest.update(f"{value.shape}{own.shape}{own.dtype}".encode() + own.tobytes())
         elif is_dataclass(value):
-            for field in fields(value):
-                if field.name != "client_reads":  # a job may move between threads and a cluster
-                    add(getattr(value, field.name))
+            for own in fields(value):
+                if own.name != "client_reads":  # a job may move between threads and a cluster
+                    add(getattr(value, own.name))
         else:
             digest.update(f"{value!r};".encode())
 

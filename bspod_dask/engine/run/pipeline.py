@@ -35,7 +35,8 @@ class Inputs:
 class Outputs:
     stats: Arrays  # mean (run, *points), power and filled (*points)
     spectra: Spectra | None
-    bulk: np.ndarray | ChunkFiles | None  # the modes, or the transform; files only in a store
+    bulk: np.ndarray | None  # the modes, or the transform; only their shape if they are in `files`
+    files: ChunkFiles | None = None
 
 
 class Pipeline:
@@ -68,14 +69,14 @@ class Pipeline:
             )
         if self.problem.bands is None:
             assert not isinstance(fourier, Source)
-            return Outputs(stats, None, self._deliver(fourier))
+            return self._outputs(stats, None, fourier)
         spectrum = self.problem.spectrum
         coefficients = Coefficients(
             fourier, self.tiles, 2 * spectrum.columns, spectrum.real, panel_tiles(self.layout)
         )
         spectra = self._solve(coefficients, stats)
         modes = self._modes(coefficients, spectra, stats) if self.problem.mode_shapes else None
-        return Outputs(stats, spectra, None if modes is None else self._deliver(modes))
+        return self._outputs(stats, spectra, modes)
 
     def same_record(self) -> bool:
         """Whether the record holds what the finished tasks read. For records without one stamp for all."""
@@ -138,8 +139,14 @@ class Pipeline:
             return ChunkFiles(self.workspace.result / name, shape, chunk, dtype, self.workspace.growing)
         return ChunkFiles(self.workspace.scratch / name, shape, chunk, dtype)
 
-    def _deliver(self, bulk: np.ndarray | ChunkFiles) -> np.ndarray | ChunkFiles:
-        return bulk.load() if isinstance(bulk, ChunkFiles) and not self.problem.stored else bulk
+    def _outputs(
+        self, stats: Arrays, spectra: Spectra | None, bulk: np.ndarray | ChunkFiles | None
+    ) -> Outputs:
+        if not isinstance(bulk, ChunkFiles):
+            return Outputs(stats, spectra, bulk)
+        if self.problem.stored:
+            return Outputs(stats, spectra, np.broadcast_to(np.zeros((), bulk.dtype), bulk.shape), bulk)
+        return Outputs(stats, spectra, bulk.load())
 
     def _transform(self) -> tuple[Arrays, np.ndarray | ChunkFiles | Source]:
         problem, layout, spec, points = self.problem, self.layout, self.problem.transform, self.problem.points

@@ -78,7 +78,7 @@ class Source:
     def graphs(self) -> list[da.Array]:
         return [field.array for field in self.fields if isinstance(field.array, da.Array)]
 
-    def grid(self) -> Chunking:
+    def chunking(self) -> Chunking:
         """The boxes that are read at no extra cost. Where fields differ, the coarsest decides."""
         edges: list[Sequence[int]] = []
         for i, n in enumerate(self.shape):
