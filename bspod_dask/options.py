@@ -86,7 +86,7 @@ def whole_number(name: str, value: Any, low: int, high: float = math.inf, hint: 
     return int(value)
 
 
-def check_overlap(overlap: object) -> float:
+def check_overlap(overlap: float) -> float:
     if not isinstance(overlap, Real) or not 0 <= float(overlap) < 1:
         percent = isinstance(overlap, Real) and 1 < float(overlap) < 100
         example = f"{float(overlap) / 100:g} for {overlap}%" if percent else "0.5 for half"

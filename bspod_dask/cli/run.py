@@ -74,7 +74,7 @@ def run(args: argparse.Namespace) -> None:
         raise OptionError("No place for the result was given. Add -o OUT.zarr.")
     method = getattr(bd, _METHODS[args.method])
     storage = storage_options_from_flags(args)
-    options = _options(args) | {"storage_options": storage}
+    options: dict[str, Any] = _options(args) | {"storage_options": storage}
     if args.dry_run:
         options.setdefault("store", "result.zarr")
     where = job_settings(options.get("store"), args.overwrite, args.scratch, storage, args.max_memory)

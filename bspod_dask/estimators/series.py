@@ -80,7 +80,7 @@ def whole_transform(labelled: Labelled, series: SeriesOptions, method: str = "fo
 def transform_request(record: Record, series: SeriesOptions, blocks: Blocks, method: str) -> Request:
     source, (n_runs, n_t, *points) = record.source, record.source.shape
     is_complex = source.dtype.kind == "c"
-    real = np.finfo({"single": "f4", "double": "f8", None: source.dtype}[series.precision]).dtype
+    real = np.dtype(series.precision or np.finfo(source.dtype).dtype)
     two_sided, bins = _two_sided(series, is_complex, is_complex), bin_range(blocks.n_fft, is_complex)
     transform = Transform(
         n_t,

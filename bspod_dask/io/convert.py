@@ -1,9 +1,7 @@
 """Copy a record, once, into a Zarr store from which it decomposes quickly."""
 
-import json
 import math
 import os
-import sys
 import uuid
 import warnings
 from collections.abc import Iterable, Mapping
@@ -32,6 +30,7 @@ from bspod_dask.storage.chunking import Chunking, Shape, grow, relative, shape_o
 from bspod_dask.storage.locations import Location
 from bspod_dask.storage.sizes import format_size, parse_size
 from bspod_dask.storage.workspace import ROOT, root_attributes
+from bspod_dask.storage.zarr_writer import as_json, storable
 
 # A task holds this much of all fields, and writes it in chunks that are long in time and narrow in
 # space, so that a decomposition reads whole time series without a rechunk.
@@ -92,8 +91,6 @@ def convert(
         record = open_record(record, storage_options=storage_options, **options)
     protect_input(Settings(store=place), _inputs(record))
     _check_store(place, flag("overwrite", overwrite))
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
     # An object store cannot rename a folder. There the root file, which comes last, makes the store.
     work = place if place.remote else place.sibling(f".{uuid.uuid4().hex[:8]}.converting")
@@ -203,7 +200,9 @@ def _clear(place: Location) -> None:
     place.remove()
 
 
-def _plan(record: xr.Dataset, work: Location, memory: int | None, progress: bool) -> tuple[_Copy, Runner]:
+def _plan(
+    record: xr.Dataset, work: Location, memory: int | None, progress: bool | None
+) -> tuple[_Copy, Runner]:
     fields = list(record.data_vars.values())
     if not fields or 0 in fields[0].shape:
         raise RecordError("The record is empty. Check the selection that made it.")
@@ -257,15 +256,10 @@ def _metadata(record: xr.Dataset, copy: _Copy) -> dict[str, bytes]:
     files: dict[str, Any] = {}
     memory = MemoryStore(files)
     names = [str(name) for name in record.data_vars]
-    coords = {
-        name: (
-            own.dims,
-            own.values.astype(object) if own.dtype.kind == "U" else own.values,
-            _as_json(own.attrs),
-        )
-        for name, own in record.coords.variables.items()
-    }
-    labels = xr.Dataset(coords=coords, attrs=_as_json(record.attrs) | {FIELDS_ATTR: names})
+    labels = xr.Dataset(
+        coords={name: storable(own) for name, own in record.coords.variables.items()},
+        attrs=as_json(record.attrs) | {FIELDS_ATTR: names},
+    )
     try:
         with warnings.catch_warnings(action="ignore"):
             labels.to_zarr(memory, zarr_format=3, consolidated=False)  # type: ignore[call-overload]
@@ -280,7 +274,7 @@ def _metadata(record: xr.Dataset, copy: _Copy) -> dict[str, bytes]:
                     fill_value=np.nan if target.dtype.kind in "fc" else 0,
                     chunk_key_encoding={"name": "default", "separator": "."},
                     dimension_names=["time", *(str(dim) for dim in record[names[0]].dims if dim != "time")],
-                    attributes=_as_json(record[name].attrs),
+                    attributes=as_json(record[name].attrs),
                 )
             zarr.consolidate_metadata(memory)
     except (TypeError, ValueError, NotImplementedError) as error:
@@ -288,10 +282,3 @@ def _metadata(record: xr.Dataset, copy: _Copy) -> dict[str, bytes]:
             f"The record's coordinates cannot be stored in Zarr: {error}. Drop or convert them."
         ) from error
     return {name: content.to_bytes() for name, content in files.items()}
-
-
-def _as_json(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    kept = {str(name): value for name, value in attrs.items() if name != "_FillValue"}
-    return json.loads(
-        json.dumps(kept, default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value))
-    )

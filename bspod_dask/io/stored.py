@@ -4,7 +4,6 @@ import json
 import os
 import uuid
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
@@ -12,9 +11,10 @@ import numpy as np
 import xarray as xr
 
 from bspod_dask.errors import StoreError
+from bspod_dask.io.arrays.sources import Source
 from bspod_dask.labels.record import OUR_DATA
 from bspod_dask.storage.chunk_files import ChunkFiles
-from bspod_dask.storage.chunking import relative, shape_of
+from bspod_dask.storage.chunking import Box, relative, shape_of
 from bspod_dask.storage.locations import Location
 from bspod_dask.storage.workspace import PARTIAL, ROOT, is_our_store, root_attributes
 from bspod_dask.storage.zarr_writer import CODECS, KEY_ENCODING
@@ -132,47 +132,18 @@ def _open_raw(place: Location, name: str, array: dict[str, Any]) -> xr.Variable:
     # A transform is stored by tile, but a band of it is read without the rest.
     chunks = (max(1, chunk[0] * 2**24 // files.chunk_bytes), *chunk[1:]) if name == "fourier" else chunk
     key = f"bspod-{name}-{uuid.uuid4().hex}"
-    lazy = da.from_array(_Reader(files), chunks, name=key, meta=np.empty(0, files.dtype))
+    lazy = da.from_array(_Reader(files), chunks, name=key, fancy=False, meta=np.empty(0, files.dtype))
     if name == "fourier":
         _OPENED[lazy.name] = files
     return xr.Variable(array["dimension_names"], lazy, array["attributes"])
 
 
-@dataclass(frozen=True)
-class _Reader:
-    files: ChunkFiles
+class _Reader(Source):
+    def __init__(self, files: ChunkFiles) -> None:
+        self.files, self.shape, self.dtype, self.chunks = files, files.shape, files.dtype, files.chunk
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.files.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.files.dtype
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
-        """Read only the box around what is asked for."""
-        lengths = iter(self.shape)
-        spans, inside = zip(
-            *((None, i) if i is None else _span(i, next(lengths)) for i in index), strict=True
-        )
-        box = (*filter(None, spans), *(slice(0, n) for n in lengths))
-        values = np.empty(shape_of(box), self.dtype)
-        for piece in self.files.grid.within(box) if values.size else ():
-            values[relative(piece, box)] = self.files.read(piece)
-        return values[inside]
-
-
-def _span(index: Any, length: int) -> tuple[slice, Any]:
-    """The stretch of an axis that an integer, slice or list touches, and the same index into that stretch."""
-    if isinstance(index, slice):
-        picked = range(length)[index]
-        low, high = sorted((picked[0], picked[-1])) if picked else (0, -1)
-        return slice(low, high + 1), slice(None, None, picked.step)
-    at = np.asarray(index, int) % length
-    low, high = (int(at.min()), int(at.max())) if at.size else (0, -1)
-    return slice(low, high + 1), at - low
+    def read(self, region: Box) -> np.ndarray:
+        values = np.empty(shape_of(region), self.dtype)
+        for piece in self.files.grid.within(region):
+            values[relative(piece, region)] = self.files.read(piece)
+        return values

@@ -63,7 +63,7 @@ def write_store(result: xr.Dataset, place: Location, via: Location, bulk: ChunkF
     root = {
         "zarr_format": 3,
         "node_type": "group",
-        "attributes": _as_json(result.attrs) | ({"coordinates": named} if named else {}),
+        "attributes": as_json(result.attrs) | ({"coordinates": named} if named else {}),
         "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": members},
     }
     place.write(ROOT, [json.dumps(root, indent=1).encode()], via)
@@ -80,13 +80,15 @@ def _is_plain(variable: xr.Variable) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "biufc" and dtype.isnative
 
 
+def storable(variable: xr.Variable) -> xr.Variable:
+    """With text of any length, attributes that JSON holds, and no encoding."""
+    values = variable.values.astype(object) if variable.dtype.kind == "U" else variable.values
+    return xr.Variable(variable.dims, values, as_json(variable.attrs))
+
+
 def _encoded(dataset: xr.Dataset) -> dict[str, bytes]:
     """The files of the variables that are not plain numbers."""
-    odd = {
-        name: (v.dims, v.values.astype(object) if v.dtype.kind == "U" else v.values, _as_json(v.attrs))
-        for name, v in dataset.variables.items()
-        if not _is_plain(v)
-    }
+    odd = {name: storable(v) for name, v in dataset.variables.items() if not _is_plain(v)}
     files: dict[str, Any] = {}
     if odd:
         with warnings.catch_warnings(action="ignore"):
@@ -105,18 +107,20 @@ def _array_metadata(variable: xr.Variable, chunk: Shape) -> dict[str, Any]:
         "fill_value": {"b": False, "f": "NaN", "c": ["NaN", "NaN"]}.get(variable.dtype.kind, 0),
         "codecs": CODECS,
         "dimension_names": variable.dims,
-        "attributes": {k: v for k, v in _as_json(variable.attrs).items() if k not in _DECODING},
+        "attributes": {k: v for k, v in as_json(variable.attrs).items() if k not in _DECODING},
     }
 
 
 # Values are stored as they are, so nothing may tell a reader to decode them.
-_DECODING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
+_DECODING = ("missing_value", "scale_factor", "add_offset")
 
 
-def _as_json(attrs: dict[Any, Any]) -> dict[str, Any]:
+def as_json(attrs: dict[Any, Any]) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufU":
             return value.tolist()
         return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
-    return json.loads(json.dumps({str(name): value for name, value in attrs.items()}, default=plain))
+    return json.loads(
+        json.dumps({str(name): value for name, value in attrs.items() if name != "_FillValue"}, default=plain)
+    )

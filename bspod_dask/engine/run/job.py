@@ -5,7 +5,6 @@ import errno
 import functools
 import hashlib
 import socket
-import sys
 import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
@@ -112,11 +111,8 @@ def _situated(problem: Problem, inputs: Inputs, settings: Settings, resources: R
 def _runner(
     problem: Problem, layout: Layout, resources: Resources, client: Any, settings: Settings
 ) -> Runner:
-    progress = settings.progress
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     slots = describe(problem, layout, resources).concurrent_tasks
-    return Runner(client, slots, resources.threads, progress)
+    return Runner(client, slots, resources.threads, settings.progress)
 
 
 def _start(
@@ -169,9 +165,9 @@ def _digest(*values: Any) -> str:
             own = value[tuple(slice(None) if stride else slice(1) for stride in value.strides)]
             digest.update(f"{value.shape}{own.shape}{own.dtype}".encode() + own.tobytes())
         elif is_dataclass(value):
-            for own in fields(value):
-                if own.name != "client_reads":  # a job may move between threads and a cluster
-                    add(getattr(value, own.name))
+            for part in fields(value):
+                if part.name != "client_reads":  # a job may move between threads and a cluster
+                    add(getattr(value, part.name))
         else:
             digest.update(f"{value!r};".encode())
 

@@ -9,7 +9,7 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 import dask.threaded
@@ -19,16 +19,19 @@ from bspod_dask.engine.buffers import Buffers
 from bspod_dask.engine.run.concurrency import TaskLimit
 from bspod_dask.errors import BspodError, ResourceError
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 Task = Callable[[int, Buffers], Any]
 Collect = Callable[[int, Any], object]
 
 
 @dataclass(frozen=True)
 class Runner:
-    client: Any  # None for threads
+    client: "Client | None"  # None for threads
     slots: int
     threads: int
-    progress: bool
+    progress: bool | None  # None shows bars in a terminal or notebook
 
     def run(
         self,
@@ -79,6 +82,7 @@ class Runner:
     def _on_cluster(self, stage: str, parcel: "_Parcel", numbers: Sequence[int], finished: Collect) -> None:
         from distributed import KilledWorker, as_completed
 
+        assert self.client is not None
         client, name = self.client, f"bspod-{stage}-{parcel.token}"
         # A small parcel goes with each task. A dependency would draw the tasks to the worker that has it.
         argument: Any = parcel
@@ -109,7 +113,9 @@ class Runner:
                 client.run(_close, parcel.token, on_error="ignore")
 
 
-def _bar(stage: str, total: int, done: int, shown: bool) -> Any:
+def _bar(stage: str, total: int, done: int, shown: bool | None) -> tqdm:
+    if shown is None:
+        shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     # Plain text works in terminals, notebooks and log files alike.
     file = sys.stdout if "ipykernel" in sys.modules else sys.stderr
     # A stage that is over in an instant gets no bar.
