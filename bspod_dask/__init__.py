@@ -13,7 +13,8 @@ Examples
 import importlib
 from typing import TYPE_CHECKING
 
-from bspod_dask import accessor  # noqa: F401  (registers `Dataset.spod`)
+from wrapt import register_post_import_hook
+
 from bspod_dask.errors import BspodError, OptionError, RecordError, ResourceError, StoreError
 from bspod_dask.version import __version__
 
@@ -47,7 +48,7 @@ __all__ = [
     "welch_spod",
 ]
 
-# Names load on first use, so that `bspod --help` does not wait for Dask, SciPy and Zarr.
+# Names load on first use, so that `bspod --help` does not wait for the scientific stack.
 _HOMES = {
     "alignment": "analysis.convergence",
     "bspod": "api",
@@ -72,3 +73,6 @@ def __getattr__(name: str) -> object:
 
 def __dir__() -> list[str]:
     return list(__all__)
+
+
+register_post_import_hook(lambda _: importlib.import_module(f"{__name__}.accessor"), "xarray")

@@ -10,7 +10,7 @@ import xarray as xr
 class _Method:
     """A function of a result, as a method with the function's own signature and docstring.
 
-    Its module loads on first use, so that importing the package does not wait for Matplotlib or SciPy.
+    Its module loads on first use, so that importing xarray does not wait for Matplotlib or SciPy.
     """
 
     def __init__(self, module: str) -> None:
