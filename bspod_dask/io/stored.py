@@ -132,7 +132,7 @@ def _open_raw(place: Location, name: str, array: dict[str, Any]) -> xr.Variable:
     # A transform is stored by tile, but a band of it is read without the rest.
     chunks = (max(1, chunk[0] * 2**24 // files.chunk_bytes), *chunk[1:]) if name == "fourier" else chunk
     key = f"bspod-{name}-{uuid.uuid4().hex}"
-    lazy = da.from_array(_Reader(files), chunks, name=key, fancy=False, meta=np.empty(0, files.dtype))
+    lazy = da.from_array(_Reader(files), chunks, name=key, meta=np.empty(0, files.dtype))
     if name == "fourier":
         _OPENED[lazy.name] = files
     return xr.Variable(array["dimension_names"], lazy, array["attributes"])
