@@ -14,11 +14,13 @@ from bspod_dask.estimators.series import take_record, whole_transform
 from bspod_dask.estimators.welch import Welch
 from bspod_dask.io.stored import open_result
 from bspod_dask.options import (
+    Detrend,
     FrequencyRange,
     Missing,
     ModeOptions,
     Path,
     Precision,
+    Rate,
     RecordLike,
     SeriesOptions,
     Step,
@@ -38,7 +40,7 @@ def bspod(
     n_f: BandSize = None,
     *,
     bands: Sequence[tuple[float, float]] | None = None,
-    overlap: float = 0.0,
+    overlap: float | Callable[[float], float] = 0.0,
     ell: float | Literal["auto"] = "auto",
     n_modes: int | None = 3,
     mode_shapes: bool = True,
@@ -46,12 +48,15 @@ def bspod(
     weights: Weights = None,
     window: Window = None,
     subtract_mean: bool = True,
+    detrend: Detrend = None,
     two_sided: bool | None = None,
     time_dim: str | None = None,
     dt: Step = None,
+    fs: Rate = None,
     uneven: Uneven = "raise",
     missing: Missing = "raise",
     run_dim: str | None = None,
+    by: str | Sequence[str] | None = None,
     precision: Precision | None = None,
     store: Path | None = None,
     overwrite: bool = False,
@@ -77,8 +82,8 @@ def bspod(
         band's edge nearest zero frequency. 1 gives Fourier modes, and ``N_t`` space-only POD.
     bands : list of (f_low, f_high), optional
         Instead of `n_f`: each band holds the bins with ``f_low <= f < f_high``.
-    overlap : float
-        Fraction of a band shared with the next, from 0 to below 1.
+    overlap : float or function of frequency
+        Fraction of a band shared with the next, from 0 to below 1. A function is asked as `n_f` is.
     ell : float or "auto"
         Attribution exponent, from 0 to ``inf``. "auto" is ``inf`` for tonal modes and 1 for others.
     n_modes : int or None
@@ -93,19 +98,26 @@ def bspod(
         Taper for the whole record, as for `scipy.signal.get_window`.
     subtract_mean : bool
         Remove each point's time mean, run by run.
+    detrend : "linear", optional
+        Remove each point's least-squares straight line, run by run.
     two_sided : bool, optional
         Keep negative frequencies. By default only for complex records.
     time_dim : str, optional
         Found from the record by default.
-    dt : float or timedelta, optional
+    dt : float, timedelta or text such as "0.5ms", optional
         The time step. Overrides the time coordinate, and declares the steps even.
+    fs : float in Hz, or text such as "2kHz", optional
+        Instead of `dt`: the sampling rate.
     uneven : {"raise", "interpolate"}
-        Whether to resample uneven steps with a cubic spline.
+        Whether to fill in dropped snapshots, and resample truly uneven steps with a cubic spline.
     missing : {"raise", "interpolate", "mean", "mask"}
         What to do with points that have gaps in time. A point that is NaN throughout is always masked,
         and one that lacks over half its values is never filled.
     run_dim : str, optional
         A dimension of independent runs, whose bins are pooled in each band.
+    by : str or list of str, optional
+        Dimensions whose every index is decomposed on its own, all in one job. The result's variables gain
+        them in front, and selecting one index gives an ordinary result.
     precision : {"single", "double"}, optional
         Of the transform and the products; by default the record's.
     store : path or URL, optional
@@ -139,7 +151,7 @@ def bspod(
     estimator = BandEnsemble(n_f, bands, overlap, ell)
     modes = ModeOptions(n_modes, mode_shapes, f_range, weights)
     series = SeriesOptions(
-        window, subtract_mean, two_sided, time_dim, dt, uneven, missing, run_dim, precision
+        window, subtract_mean, two_sided, time_dim, dt, uneven, missing, run_dim, precision, fs, detrend, by
     )
     settings = job_settings(store, overwrite, scratch, storage_options, max_memory, progress)
 
@@ -163,13 +175,16 @@ def welch_spod(
     mode_shapes: bool = True,
     f_range: FrequencyRange = None,
     weights: Weights = None,
-    subtract_mean: bool = True,
+    subtract_mean: bool | Literal["block"] = True,
+    detrend: Detrend = None,
     two_sided: bool | None = None,
     time_dim: str | None = None,
     dt: Step = None,
+    fs: Rate = None,
     uneven: Uneven = "raise",
     missing: Missing = "raise",
     run_dim: str | None = None,
+    by: str | Sequence[str] | None = None,
     precision: Precision | None = None,
     store: Path | None = None,
     overwrite: bool = False,
@@ -191,9 +206,12 @@ def welch_spod(
     overlap : float
         Fraction of a block shared with the next.
     window : name, tuple, array or None
-        Taper for each block. ``"dpss"`` gives a multitaper estimate.
+        Taper for each block. ``"dpss"`` and ``"sine"`` give multitaper estimates.
     time_bandwidth, n_tapers : optional
         For ``"dpss"``: the product NW, 4 by default, and the number of tapers, 2 NW - 1 by default.
+        For ``"sine"``: the number of tapers.
+    subtract_mean : bool or "block"
+        "block" removes each block's own mean.
 
     Examples
     --------
@@ -206,7 +224,7 @@ def welch_spod(
     estimator = Welch(n_fft, overlap, time_bandwidth, n_tapers)
     modes = ModeOptions(n_modes, mode_shapes, f_range, weights)
     series = SeriesOptions(
-        window, subtract_mean, two_sided, time_dim, dt, uneven, missing, run_dim, precision
+        window, subtract_mean, two_sided, time_dim, dt, uneven, missing, run_dim, precision, fs, detrend, by
     )
     settings = job_settings(store, overwrite, scratch, storage_options, max_memory, progress)
 
@@ -223,9 +241,11 @@ def fourier_transform(
     *,
     window: Window = None,
     subtract_mean: bool = True,
+    detrend: Detrend = None,
     two_sided: bool | None = None,
     time_dim: str | None = None,
     dt: Step = None,
+    fs: Rate = None,
     uneven: Uneven = "raise",
     missing: Missing = "raise",
     run_dim: str | None = None,
@@ -254,7 +274,7 @@ def fourier_transform(
     [50, 10]
     """
     series = SeriesOptions(
-        window, subtract_mean, two_sided, time_dim, dt, uneven, missing, run_dim, precision
+        window, subtract_mean, two_sided, time_dim, dt, uneven, missing, run_dim, precision, fs, detrend
     )
     settings = job_settings(store, overwrite, scratch, storage_options, max_memory, progress)
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from bspod_dask.engine.run.job import Settings
 from bspod_dask.errors import OptionError, StoreError
+from bspod_dask.spelling import did_you_mean
 from bspod_dask.storage.locations import Location, StorageOptions
 from bspod_dask.storage.sizes import parse_size
 from bspod_dask.storage.workspace import PARTIAL
@@ -23,7 +24,9 @@ Path = str | os.PathLike[str]
 RecordLike = xr.DataArray | xr.Dataset | Path | Sequence[Path] | ArrayLike
 Weights = ArrayLike | Mapping[str, float | xr.DataArray] | None
 Window = str | Sequence[str | float] | np.ndarray | None
-Step = float | datetime.timedelta | np.timedelta64 | None
+Step = float | str | datetime.timedelta | np.timedelta64 | None
+Rate = float | str | None
+Detrend = Literal["linear"] | None
 FrequencyRange = tuple[float | None, float | None] | None
 Missing = Literal["raise", "interpolate", "mean", "mask"]
 Uneven = Literal["raise", "interpolate"]
@@ -35,7 +38,7 @@ class SeriesOptions:
     """How a record becomes time series that are ready to transform. See `bspod`."""
 
     window: Window = None
-    subtract_mean: bool = True
+    subtract_mean: bool | Literal["block"] = True
     two_sided: bool | None = None
     time_dim: str | None = None
     dt: Step = None
@@ -43,12 +46,17 @@ class SeriesOptions:
     missing: Missing = "raise"
     run_dim: str | None = None
     precision: Precision | None = None
+    fs: Rate = None
+    detrend: Detrend = None
+    by: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         choice("missing", self.missing, get_args(Missing))
         choice("uneven", self.uneven, get_args(Uneven))
         choice("precision", self.precision, (None, *get_args(Precision)))
-        flag("subtract_mean", self.subtract_mean)
+        choice("detrend", self.detrend, (None, "linear"))
+        if not isinstance(self.subtract_mean, str) or self.subtract_mean != "block":
+            flag("subtract_mean", self.subtract_mean)
         flag("two_sided", False if self.two_sided is None else self.two_sided)
 
 
@@ -68,7 +76,10 @@ class ModeOptions:
 
 def choice(name: str, value: T, allowed: tuple[str | None, ...]) -> T:
     if not (value is None or isinstance(value, str)) or value not in allowed:
-        raise OptionError(f"{name}={value!r} is not known. Choose from {', '.join(map(repr, allowed))}.")
+        hint = did_you_mean(str(value), [word for word in allowed if word])
+        raise OptionError(
+            f"{name}={value!r} is not known.{hint} Choose from {', '.join(map(repr, allowed))}."
+        )
     return value
 
 

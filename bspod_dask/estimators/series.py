@@ -17,8 +17,8 @@ from bspod_dask.estimators.request import Request
 from bspod_dask.io.stored import files_behind, is_ours, open_result
 from bspod_dask.kernels import windows
 from bspod_dask.kernels.bands import bin_range
+from bspod_dask.kernels.series import Transform
 from bspod_dask.kernels.snapshot import Spectrum
-from bspod_dask.kernels.transform import Transform
 from bspod_dask.labels.fourier import is_fourier, unlabel_fourier
 from bspod_dask.labels.record import Attrs, Labelled, Record, as_labelled, unlabel
 from bspod_dask.options import RecordLike, SeriesOptions, Window

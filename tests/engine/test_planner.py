@@ -17,8 +17,8 @@ from bspod_dask.engine.plan.problem import Problem, Resources
 from bspod_dask.engine.resources import cgroup_room, free_memory, local_threads
 from bspod_dask.engine.run.runner import Runner
 from bspod_dask.kernels.bands import bin_range, even_bands
+from bspod_dask.kernels.series import Transform
 from bspod_dask.kernels.snapshot import Spectrum
-from bspod_dask.kernels.transform import Transform
 from bspod_dask.storage.chunking import Chunking, grow, packed_offset, size_of, whole
 from bspod_dask.storage.sizes import parse_size
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bspod_dask.kernels.bands import Bands
+from bspod_dask.kernels.series import Transform
 from bspod_dask.kernels.snapshot import Spectrum
-from bspod_dask.kernels.transform import Transform
 from bspod_dask.storage.chunking import Chunking, Shape
 
 MIB = 2**20

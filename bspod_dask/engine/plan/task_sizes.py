@@ -13,8 +13,8 @@ import numpy as np
 from bspod_dask.engine.plan.problem import MIB, Layout, Problem
 from bspod_dask.engine.source.record import BATCH
 from bspod_dask.kernels.bands import Bands
+from bspod_dask.kernels.series import Transform
 from bspod_dask.kernels.snapshot import PANEL, Spectrum
-from bspod_dask.kernels.transform import Transform
 from bspod_dask.storage.chunking import Shape, grow
 
 

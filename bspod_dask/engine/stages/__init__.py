@@ -15,6 +15,7 @@ from bspod_dask.engine.stages.coefficients import Coefficients
 from bspod_dask.kernels.adaptive import split_block
 from bspod_dask.kernels.bands import Bands
 from bspod_dask.kernels.gaps import Gap
+from bspod_dask.kernels.series import Transform
 from bspod_dask.kernels.snapshot import (
     PANEL,
     Solver,
@@ -24,7 +25,7 @@ from bspod_dask.kernels.snapshot import (
     project,
     snapshot_matrix,
 )
-from bspod_dask.kernels.transform import Transform, transform_tile
+from bspod_dask.kernels.transform import transform_tile
 from bspod_dask.storage.array_files import ArrayFiles, Arrays
 from bspod_dask.storage.chunk_files import ChunkFiles
 from bspod_dask.storage.chunking import Box, Chunking, packed_offset, relative, shape_of, size_of, whole

@@ -1,0 +1,79 @@
+"""How a run of snapshots becomes the columns of each bin."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Transform:
+    """How series become columns. bSPOD is the case of a single block as long as the record."""
+
+    n_t: int
+    n_runs: int
+    n_fft: int
+    step: int
+    tapers: np.ndarray | None  # (taper, n_fft), of unit mean square
+    is_complex: bool
+    real: np.dtype  # float32 or float64
+    bins: range  # those kept; never negative for a real record
+    subtract_mean: bool = True
+    missing: str = "raise"
+    uneven_times: np.ndarray | None = None
+
+    @property
+    def n_blocks(self) -> int:
+        return (self.n_t - self.n_fft) // self.step + 1
+
+    @property
+    def n_tapers(self) -> int:
+        return 1 if self.tapers is None else len(self.tapers)
+
+    @property
+    def columns(self) -> int:
+        """Columns that each bin gives to a band."""
+        return self.n_runs * self.n_blocks * self.n_tapers
+
+    @property
+    def n_rows(self) -> int:
+        return 2 * self.columns * len(self.bins)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(self.real, np.complex64) if self.is_complex else self.real
+
+    @property
+    def whole(self) -> bool:
+        """Whether each run is transformed in one piece, under at most one taper."""
+        return self.n_fft == self.n_t and self.n_tapers == 1
+
+    def centring_dtype(self, raw: np.dtype) -> np.dtype:
+        """Wide enough to hold the record, so that the mean comes off before any rounding."""
+        return np.result_type(raw, self.dtype)
+
+    def workspace(self, raw: np.dtype, width: int) -> int:
+        """Upper estimate of the bytes that `transform_tile` needs for blocks of `width` points."""
+        samples = self.n_t * self.n_runs
+        centring = self.centring_dtype(raw)
+        per_point = samples * (centring.itemsize + 3)  # the series, and flags for gaps
+        if not self.whole or centring != self.dtype:
+            per_point += (self.n_fft + 2) * self.columns * self.dtype.itemsize
+        once = 0 if self.missing == "raise" else 40 * self.n_t
+        if self.uneven_times is not None:
+            per_point += samples * 48
+            once += 160 * self.n_t
+        # The FFT keeps a table and two copies of as many series as fit a vector register. Lengths
+        # with a large prime factor go through a complex convolution of twice the length.
+        lanes = min(width * self.columns, 8)
+        awkward = 5 if _largest_factor(self.n_fft) ** 2 > self.n_fft else 1
+        return per_point * width + once + self.n_fft * self.dtype.itemsize * (2 * lanes + 2) * awkward
+
+
+def _largest_factor(n: int) -> int:
+    factor = 2
+    while factor * factor <= n:
+        if n % factor:
+            factor += 1
+        else:
+            n //= factor
+    return n
