@@ -2,7 +2,7 @@
 
 import argparse
 
-from bspod_dask.cli.record_flags import add_record_flags, open_from_flags, storage_options_from_flags
+from bspod_dask.cli.record_flags import add_record_flags, describe_from_flags, storage_options_from_flags
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +20,4 @@ def run(args: argparse.Namespace) -> None:
 
         print(describe(open_result(args.input[0], storage_options=storage)))
     else:
-        from bspod_dask.io.describe import describe_record
-
-        print(describe_record(open_from_flags(args)))
+        print(describe_from_flags(args))

@@ -9,6 +9,8 @@ from bspod_dask.errors import OptionError
 if TYPE_CHECKING:
     import xarray as xr
 
+    from bspod_dask.io.options import ReadOptions
+
 
 def add_record_flags(parser: argparse.ArgumentParser) -> None:
     """Add INPUT and the options of `open_record`."""
@@ -27,12 +29,17 @@ def add_record_flags(parser: argparse.ArgumentParser) -> None:
         metavar="DIM",
         help="name or number of the time axis; 'files' if each file is a snapshot",
     )
-    group.add_argument("--dt", type=float, help="time between snapshots; replaces any times in the files")
+    group.add_argument(
+        "--dt",
+        type=_quantity,
+        help="time between snapshots, such as 5e-4 or 0.5ms; replaces the files' times",
+    )
     group.add_argument("--columns", nargs="+", metavar="NAME", help="names of a text table's columns")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="decimal mark of a text table")
     group.add_argument(
         "--holes", choices=["raise", "ignore"], default="raise", help="if the files' numbering has holes"
     )
+    group.add_argument("--region", metavar="NAME", help="region, block, part or patch of a solver's mesh")
     group.add_argument("--storage-options", metavar="JSON", help="fsspec options for a URL")
 
 
@@ -51,20 +58,44 @@ def storage_options_from_flags(args: argparse.Namespace) -> dict[str, object] | 
 
 def open_from_flags(args: argparse.Namespace) -> "xr.Dataset":
     """Open the record that the flags describe."""
-    from bspod_dask.io.open import open_record
+    from bspod_dask.io.files import find_files
 
-    return open_record(
-        args.input[0] if len(args.input) == 1 else args.input,
+    options = _options(args)
+    return find_files(args.input, options).open(options)
+
+
+def describe_from_flags(args: argparse.Namespace) -> str:
+    """What is understood of the record that the flags describe."""
+    from bspod_dask.io.describe import describe_files
+
+    return describe_files(args.input, _options(args))
+
+
+def _options(args: argparse.Namespace) -> "ReadOptions":
+    from bspod_dask.io.options import ReadOptions
+
+    return ReadOptions(
         variables=_names(args.variables),
         time_dim=args.time_dim,
         dt=args.dt,
         columns=_names(args.columns),
         decimal=args.decimal,
         holes=args.holes,
+        region=args.region,
         storage_options=storage_options_from_flags(args),
     )
 
 
-def _names(words: list[str] | None) -> list[str] | None:
+def _quantity(text: str) -> float | str:
+    """A bare number, or text with a unit for the library to parse."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _names(words: list[str] | None) -> tuple[str, ...] | None:
     """Names given as separate words, or as one word with commas."""
-    return [name.strip() for name in words[0].split(",")] if words and len(words) == 1 else words
+    if words and len(words) == 1:
+        return tuple(name.strip() for name in words[0].split(","))
+    return tuple(words) if words else None

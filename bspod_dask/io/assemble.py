@@ -9,8 +9,9 @@ import xarray as xr
 
 from bspod_dask.engine.source.origin import declare_origin
 from bspod_dask.errors import RecordError
+from bspod_dask.io.names import is_auxiliary, leaf
 from bspod_dask.io.options import ReadOptions
-from bspod_dask.io.paths import is_url, shown
+from bspod_dask.io.paths import holder, is_url, shown
 from bspod_dask.labels.time_axis import frequency_units, parse_step
 
 
@@ -33,15 +34,17 @@ def assemble(
     others: Sequence[str] = (),
     attrs: Mapping[str, object] | None = None,
     left_out: Mapping[str, str] | None = None,
+    linked: Sequence[str] = (),
 ) -> xr.Dataset:
     """The record, whose encoding notes the format, `label`, and all that it lacks of the files.
 
     `others` are what ``variables=`` could have chosen. `left_out` gives the reason for anything else.
+    `linked` are further files that `paths` take values from.
     """
     count = next(iter(fields.values())).sizes["time"]
     if options.dt is not None:
         step, in_seconds = parse_step(options.dt)
-        in_seconds = in_seconds or (times is not None and frequency_units(times.values) == "Hz")
+        in_seconds = in_seconds or (times is not None and _counts_seconds(times.values, step))
         times = Times(xr.Variable((), step, {"units": "s"} if in_seconds else {}), "the dt option")
     coords = dict(coords)
     if times is not None:
@@ -56,15 +59,35 @@ def assemble(
         record = xr.Dataset(fields, coords, attrs)
     except ValueError as error:
         raise RecordError(f"The arrays in {source} do not fit together: {error}. Repair the file.") from error
+    watched = list(dict.fromkeys(map(holder, [*paths, *linked])))
     for name in fields:
         record.variables[name].encoding["source"] = source
-        declare_origin(record[name].data, paths, options.storage_options)
+        declare_origin(record[name].data, watched, options.storage_options)
     record.encoding.update(
         source=source,
         source_format=label,
         source_files=len(paths),
         time_origin=times.origin if times else "",
         other_variables=list(others),
-        left_out=dict(left_out or {}),
+        left_out=_reasons(others, left_out or {}, options),
     )
     return record
+
+
+def _reasons(others: Sequence[str], left_out: Mapping[str, str], options: ReadOptions) -> dict[str, str]:
+    def why(name: str) -> str:
+        if options.variables:
+            return "not among the variables asked for"
+        kind = "a flag, an index or a derived quantity" if is_auxiliary(leaf(name)) else "not a default field"
+        return f"{kind}; choose with --variables"
+
+    unexplained = (name for name in others if name not in left_out and repr(name) not in left_out)
+    return {repr(name): why(name) for name in unexplained} | dict(left_out)
+
+
+def _counts_seconds(times: xr.Variable, step: float) -> bool:
+    """Whether a bare `step` is in seconds. Beside dates, ``dt=1`` is more likely to mean a day or a month."""
+    if frequency_units(times) != "Hz" or times.dtype.kind not in "mMO" or times.size < 2:
+        return frequency_units(times) == "Hz"
+    own = np.asarray(times.values[-1] - times.values[0], "m8[us]") / np.timedelta64(times.size - 1, "s")
+    return bool(own == 0 or 0.5 <= step / own <= 2)

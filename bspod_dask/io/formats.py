@@ -2,15 +2,16 @@
 
 import pkgutil
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
 import xarray as xr
 
 from bspod_dask.io.options import ReadOptions
-from bspod_dask.io.paths import is_url
+from bspod_dask.io.paths import in_zip, is_url
 from bspod_dask.io.sniff import Head
+from bspod_dask.io.unreadable import foreign
 
 
 @dataclass(frozen=True)
@@ -29,18 +30,18 @@ class Format:
         A dearer test, ``function(path, options)``, which tells data from the logs and notes in a folder.
     role : str
         In a folder, an ``"index"`` stands for the files that it lists, and a ``"spare"`` is taken only if
-        there is nothing else. The files of a ``"log"`` are its fields and restarts, not a series.
+        there is nothing else but a few of a ``"picture"``. The files of a ``"log"`` are its fields
+        and restarts, not a series.
+    is_remote : bool
+        Whether the reader opens files with `open_binary`, and so at a URL or inside a zip archive.
     """
 
     reader: str
     recognise: Callable[[Head], object]
     opener: str = ""
     confirm: str = ""
-    role: Literal["series", "index", "spare", "log"] = "series"
-
-    def open(self, files: "Files", options: ReadOptions) -> xr.Dataset:
-        opener: Opener = pkgutil.resolve_name(f"bspod_dask.io.{self.opener or self.reader}")
-        return opener(files, options)
+    role: Literal["series", "index", "spare", "picture", "log"] = "series"
+    is_remote: bool = False
 
     def confirms(self, path: str, options: ReadOptions) -> bool:
         return not self.confirm or pkgutil.resolve_name(f"bspod_dask.io.{self.confirm}")(path, options)
@@ -53,10 +54,18 @@ class Files:
     format: Format
     groups: list[tuple[str, ...]]
     folders: list[str] | None = None
+    left_out: Mapping[str, str] = field(default_factory=dict)  # what lay beside them, with reasons
 
     @property
     def paths(self) -> list[str]:
         return [path for group in self.groups for path in group]
+
+    def open(self, options: ReadOptions) -> xr.Dataset:
+        """The record that they hold."""
+        opener: Opener = pkgutil.resolve_name(f"bspod_dask.io.{self.format.opener or self.format.reader}")
+        record = opener(self, options)
+        record.encoding["left_out"] |= self.left_out
+        return record
 
 
 class Opener(Protocol):
@@ -80,7 +89,8 @@ def _is_hdf5(head: Head) -> bool:
 
 
 def _is_zarr(head: Head) -> bool:
-    return is_url(head.path) or head.holds("zarr.json", ".zgroup", ".zarray")
+    is_unlisted = head.is_folder and is_url(head.path) and not in_zip(head.path)
+    return is_unlisted or head.holds("zarr.json", ".zgroup", ".zarray")
 
 
 def _is_matlab(head: Head) -> bool:
@@ -99,7 +109,7 @@ def _is_case(head: Head) -> bool:
 
 # The first row that recognises a file reads it.
 FORMATS = (
-    Format("arrays.zarr_store", _is_zarr, ARRAYS, role="spare"),
+    Format("arrays.zarr_store", _is_zarr, ARRAYS, role="spare", is_remote=True),
     Format("arrays.matlab", _is_matlab, ARRAYS),
     Format("arrays.hdf5", _is_hdf5, ARRAYS),
     Format("snapshots.pivview", lambda h: h.data.startswith(_CDF) and b"PIVView Data" in h.data, SNAPSHOTS),
@@ -117,4 +127,4 @@ FORMATS = (
 def format_of(path: str) -> Format | None:
     """The row for a file or folder, if any reader knows it."""
     head = Head.of(path)
-    return next((row for row in FORMATS if row.recognise(head)), None)
+    return None if foreign(head) else next((row for row in FORMATS if row.recognise(head)), None)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 
 from bspod_dask.errors import OptionError
+from bspod_dask.spelling import did_you_mean
 
 POSITIONS = ("x", "y", "z")
 VELOCITIES = ("u", "v", "w")
@@ -20,9 +21,16 @@ _VELOCITY = re.compile(
     rf"|([xyzuvw]){_SEP}(?:velocity|vel|component)|([uvw])"
 )
 _AXIS = {letter: index for letters in ("xyz", "uvw", "012") for index, letter in enumerate(letters)}
+# Components along other axes than x, y and z keep their names.
+_DIRECTION = "r|rad|radial|t|th|theta|θ|phi|φ|tan|tangential|az|azimuthal|circumferential|swirl|a|ax|axial"
+_COMPONENT = re.compile(
+    rf"(?:velocity|vel|[uv]){_SEP}(?:{_DIRECTION})|(?:{_DIRECTION}){_SEP}(?:velocity|vel)|[uv]_?[123]"
+)
 _STATE = re.compile(r"p|p_rgh|(static.)?pressure|t|temp(erature)?|rho|density|c|concentration")
 _AUXILIARY = re.compile(
     r"(.*[ _])?(flags?|mask|status|chc|(is)?valid|count|index|idx|ids?|type|snr|s2n|sig2noise)"
+    r"|(.*_)?(date|datesec|yyyy(mm(dd)?)?|year|month|day|doy|hour|minute|second|mjd|julian|time_?stamp)s?"
+    r"|step|iter(ation)?s?|cycle|i?time_?step|time_.*|.*_(bnds|bounds)|qc|.*_qc"
     r"|[ijk]|time|times|time ?step|frame|(node|cell)number|vtk.*|typevector.*|unnamed.*|column_\d+"
     r"|.*(vortic|magnitude|divergence|swirl|strain|shear rate|criterion|uncertaint|correlation|peak).*"
     r"|(vel|u|v)?_?mag|speed|length|vort|lambda_?2|d[uvw]/?d[xyz]|.*\|.*\|"
@@ -48,13 +56,22 @@ def component_names(name: str, count: int) -> list[str]:
 
 def is_auxiliary(name: str) -> bool:
     """Whether `name` is that of a flag, an index or a quantity derived from the fields."""
-    return _AUXILIARY.fullmatch(name.lower()) is not None
+    return _AUXILIARY.fullmatch(name.lower()) is not None and not _COMPONENT.fullmatch(name.lower())
+
+
+def is_velocity(name: str) -> bool:
+    """Whether `name` is that of a component of the velocity, Cartesian or not."""
+    return canonical(name) in VELOCITIES or _COMPONENT.fullmatch(name.lower()) is not None
 
 
 def default_fields(names: Iterable[str]) -> list[str]:
     """Velocities and state variables if there are velocities, else all that is not auxiliary."""
     names = list(names)
     velocities = sorted((name for name in names if canonical(name) in VELOCITIES), key=canonical)
+    # Beside all three Cartesian components, the cylindrical ones would count the same motion twice.
+    others = [name for name in names if is_velocity(name) and name not in velocities]
+    if len(velocities) + len(others) <= 3 or len(velocities) < 2:
+        velocities += others
     if velocities:
         return velocities + [name for name in names if _STATE.fullmatch(name.lower())]
     return [name for name in names if not is_auxiliary(name)]
@@ -73,6 +90,7 @@ def match_variables(
     for want in wanted:
         found = (
             [name for name in names if name == want.lstrip("/")]
+            or [name for name in names if _path(name) == want.strip("/").replace(".", "/")]
             or [name for name in names if want in vectors and name in component_names(want, 3)]
             or [name for name in names if leaf(name).lower() == want.lower()]
             or [name for name in names if canonical(leaf(name)) == canonical(want)]
@@ -82,7 +100,8 @@ def match_variables(
         if not found or (len(found) > 1 and not is_vector):
             problem = "several variables called" if found else "no variable"
             raise OptionError(
-                f"{where} has {problem} {want!r}. Choose variables= from {listing(found or names)}."
+                f"{where} has {problem} {want!r}.{'' if found else did_you_mean(want, names)} "
+                f"Choose variables= from {listing(found or names)}."
             )
         chosen += [name for name in found if name not in chosen]
     return chosen
@@ -90,7 +109,17 @@ def match_variables(
 
 def leaf(name: str) -> str:
     """A variable's name without the groups that hold it."""
-    return name.rpartition("/")[2]
+    return _path(name).rpartition("/")[2]
+
+
+def group_of(name: str) -> tuple[str, ...]:
+    """The groups that hold a variable, from the outside in."""
+    return tuple(_path(name).split("/")[:-1])
+
+
+def _path(name: str) -> str:
+    # Some programs make a group of each variable, and call its array "value".
+    return name.removesuffix("/value").removesuffix("/values")
 
 
 def listing(names: Iterable[object], most: int = 20) -> str:

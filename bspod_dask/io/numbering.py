@@ -11,12 +11,24 @@ from bspod_dask.errors import RecordError
 
 _DECIMAL = re.compile(r"(?:(?<![^/\\=_])-)?\d+(?:\.\d+)?(?:e[-+]\d{1,3}(?!\d))?", re.I | re.A)
 _WHOLE = re.compile(r"\d+", re.A)
+_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 _DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)" + r"(?:[-_.:T ]?(\d\d))?" * 4 + r"(?!\d)", re.A)
 
 
 def pattern(name: str) -> str:
     """`name` with a star for each number, which is the same for all files of a series."""
     return _DECIMAL.sub("*", name.lower())
+
+
+def by_pattern(names: Sequence[str]) -> list[list[str]]:
+    """`names` in groups that share a pattern."""
+    # Names that differ only in their digits have one pattern, so a long series needs few searches.
+    blanked = [name.encode(errors="surrogatepass").translate(_ZEROS) for name in names]
+    patterns = {own: pattern(own.decode(errors="surrogatepass")) for own in set(blanked)}
+    groups: dict[str, list[str]] = {}
+    for name, own in zip(names, blanked, strict=True):
+        groups.setdefault(patterns[own], []).append(name)
+    return list(groups.values())
 
 
 def as_number(name: str) -> float | None:
@@ -28,9 +40,10 @@ def in_order(paths: Sequence[str], *, check: bool) -> list[str]:
     """`paths`, which share a pattern, sorted by their numbers. With `check`, a hole is an error."""
     if len(paths) < 2:
         return list(paths)
-    start = len(
-        os.path.commonprefix([os.path.dirname(path) + os.sep for path in paths]).rpartition(os.sep)[0]
-    )
+    common = os.path.commonprefix(list(paths))
+    if counted := _counted(paths, common.rstrip("0123456789")):
+        return counted
+    start = max(0, common.rfind(os.sep), common.rfind("/"))
     attempts: list[tuple[list[str], str | None]] = []
     # In "case2.10" the dot may be a decimal point or not. The reading that leaves no hole is the right one.
     for number in (_DECIMAL, _WHOLE):
@@ -50,6 +63,17 @@ def in_order(paths: Sequence[str], *, check: bool) -> list[str]:
             'holes="ignore" (--holes ignore) if they are evenly spaced in time as they are.'
         )
     return ordered
+
+
+def _counted(paths: Sequence[str], head: str) -> list[str] | None:
+    """`paths` in order if one whole number counts them in equal steps, as in most series."""
+    tail = os.path.commonprefix([path[::-1] for path in paths])[::-1].lstrip("0123456789")
+    middles = [path[len(head) : len(path) - len(tail)] for path in paths]
+    if head.endswith(("-", ".", "+")) or not all(map(str.isdecimal, middles)):
+        return None
+    numbers, ordered = zip(*sorted(zip(map(int, middles), paths, strict=True)), strict=True)
+    step = numbers[1] - numbers[0]
+    return list(ordered) if step and numbers == tuple(range(numbers[0], numbers[-1] + 1, step)) else None
 
 
 def _are_even_dates(names: Sequence[str]) -> bool:

@@ -20,6 +20,7 @@ def open_record(
     columns: Sequence[str] | None = None,
     decimal: str | None = None,
     holes: str = "raise",
+    region: str | None = None,
     storage_options: Mapping[str, object] | None = None,
 ) -> xr.Dataset:
     """Open a PIV or CFD record lazily, telling its format from its content.
@@ -27,29 +28,32 @@ def open_record(
     Parameters
     ----------
     path : path, URL, pattern or list of paths
-        A file, a Zarr store, a folder of snapshots, an OpenFOAM case, or a pattern such as
+        A file, a Zarr store, a video, a folder of snapshots or images, an OpenFOAM case, or a pattern such as
         ``"run/B*.txt"``. Files are put in the order of the numbers in their names.
     variables : str or list of str, optional
         The fields to keep. By default flags, indices and derived quantities are left out.
     time_dim : str or int, optional
         The dimension that is time in the file, or its number if the axes have no names.
         ``"files"`` says that each file of a series is one snapshot.
-    dt : float or timedelta, optional
-        The time from one snapshot to the next. It replaces any times in the files.
+    dt : float, str or timedelta, optional
+        The time from one snapshot to the next, such as ``"0.5ms"``. It replaces any times in the files.
     columns : list of str, optional
         The names of a text table's columns, such as ``["x [mm]", "y [mm]", "u", "v", "mask"]``.
     decimal : {".", ","}, optional
         The decimal mark of a text table, where the numbers leave it in doubt.
     holes : {"raise", "ignore"}
         What to do if the numbers in the files' names do not rise in equal steps.
+    region : str, optional
+        The region of an OpenFOAM case, or the block, part or patch of a multi-block mesh.
     storage_options : dict, optional
-        Passed to fsspec, for a Zarr store at a URL.
+        Passed to fsspec, for a record at a URL.
 
     Returns
     -------
     xarray.Dataset
         Dask-backed fields with a dimension ``time``. It has a coordinate only if the files or `dt`
-        give the true times. Rejected and masked vectors are NaN.
+        give the true times. Rejected and masked vectors are NaN. ``encoding["left_out"]`` says what
+        else the files hold, and why it was left out.
 
     Examples
     --------
@@ -62,13 +66,13 @@ def open_record(
     {'time': 100, 'y': 4, 'x': 6}
     """
     options = ReadOptions(
-        name_tuple(variables, "variables"),
-        time_dim,
-        dt,
-        name_tuple(columns, "columns"),
-        decimal,
-        holes,
-        storage_options,
+        variables=name_tuple(variables, "variables"),
+        time_dim=time_dim,
+        dt=dt,
+        columns=name_tuple(columns, "columns"),
+        decimal=decimal,
+        holes=holes,
+        region=region,
+        storage_options=storage_options,
     )
-    files = find_files(path, options)
-    return files.format.open(files, options)
+    return find_files(path, options).open(options)

@@ -9,7 +9,7 @@ import numpy as np
 from bspod_dask.errors import OptionError
 from bspod_dask.labels.time_axis import parse_step
 
-Step = float | datetime.timedelta | np.timedelta64
+Step = float | str | datetime.timedelta | np.timedelta64
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class ReadOptions:
     columns: tuple[str, ...] | None = None
     decimal: str | None = None
     holes: str = "raise"
+    region: str | None = None
     storage_options: Mapping[str, object] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -31,6 +32,8 @@ class ReadOptions:
             raise OptionError(f'decimal must be "." or ",", not {self.decimal!r}.')
         if self.holes not in ("raise", "ignore"):
             raise OptionError(f'holes must be "raise" or "ignore", not {self.holes!r}.')
+        if not isinstance(self.region, str | None):
+            raise OptionError(f"region must be a name, not {self.region!r}.")
         if self.storage_options is not None and not isinstance(self.storage_options, Mapping):
             raise OptionError("storage_options must be a dictionary of options for fsspec.")
 
