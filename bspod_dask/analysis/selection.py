@@ -1,6 +1,8 @@
 """Check that a Dataset is a result, and pick bands and modes from it."""
 
+import json
 import numbers
+import shlex
 from collections.abc import Sequence
 
 import numpy as np
@@ -51,6 +53,7 @@ def require(result: xr.Dataset, job: str, *dims: str) -> None:
         raise OptionError(
             f"{job} needs a result, with its attributes. Pass what bspod or welch_spod returned."
         )
+    require_one(result, job)
     for dim in dims:
         if not result.sizes.get(dim):
             raise OptionError(
@@ -62,6 +65,44 @@ def require(result: xr.Dataset, job: str, *dims: str) -> None:
             f"{job} needs all the bins of each band, in order, and a selection along 'bin' has changed them. "
             "Call it on the whole result, and select afterwards."
         )
+
+
+def by_dims(result: xr.Dataset) -> list[str]:
+    """The dimensions of `by=` that the result still has."""
+    return [dim for dim in json.loads(result.attrs.get("by", "[]")) if dim in result.dims]
+
+
+def require_one(result: xr.Dataset, job: str = "This") -> None:
+    """Refuse a result of `by=` from which one index has not been selected, and say how to select it."""
+    if not (dims := by_dims(result)):
+        return
+    labels = {dim: result[dim].values for dim in dims}
+    if empty := [dim for dim in dims if not len(labels[dim])]:
+        raise OptionError(
+            f"{job} needs one index of {empty[0]!r}, which a selection has emptied. Select one."
+        )
+    first = {dim: _plain(values[0]) for dim, values in labels.items()}
+    held = " and ".join(f"{dim} ({_listed(values)})" for dim, values in labels.items())
+    if all(dim.isidentifier() for dim in dims):
+        python = ", ".join(f"{dim}={value!r}" for dim, value in first.items())
+    else:
+        python = repr(first)
+    flags = " ".join(f"--select {shlex.quote(f'{dim}={value}')}" for dim, value in first.items())
+    raise OptionError(
+        f"{job} takes one decomposition, and this result holds one for each {held}. "
+        f"Select one first, such as result.sel({python}), or {flags} in a command."
+    )
+
+
+def _plain(label: np.generic | object) -> object:
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        return str(label)
+    return label.item() if isinstance(label, np.generic) else label
+
+
+def _listed(labels: np.ndarray) -> str:
+    shown = labels if len(labels) <= 6 else [*labels[:3], "...", labels[-1]]
+    return ", ".join(map(str, shown))
 
 
 def _has_every_bin(result: xr.Dataset) -> bool:
