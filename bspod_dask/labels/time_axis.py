@@ -2,8 +2,11 @@
 
 import datetime
 import math
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,6 +19,20 @@ _COUNTER_NAMES = frozenset(
     {"frame", "frames", "snapshot", "snapshots", "step", "timestep", "time_step", "iteration", "sample", "nt"}
 )
 _SECONDS = frozenset({"s", "sec", "secs", "second", "seconds"})
+_IN_SECONDS = {
+    **dict.fromkeys(_SECONDS, "1"),
+    **{"ps": "1e-12", "ns": "1e-9", "us": "1e-6", "\u00b5s": "1e-6", "\u03bcs": "1e-6", "ms": "1e-3"},
+    **dict.fromkeys(("min", "minute", "minutes"), "60"),
+    **dict.fromkeys(("h", "hr", "hour", "hours"), "3600"),
+    **dict.fromkeys(("d", "day", "days"), "86400"),
+}
+# "mhz" is left out: it could be milli or mega.
+_IN_HERTZ = {
+    **dict.fromkeys(("", "Hz", "hz", "HZ", "fps", "S/s"), "1"),
+    **dict.fromkeys(("kHz", "khz", "KHz", "KHZ", "kS/s"), "1e3"),
+    **{"mHz": "1e-3", "MHz": "1e6", "MS/s": "1e6", "GHz": "1e9"},
+}
+_QUANTITY = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*(\S*)\s*")
 
 # Times this close to even, as a share of the step, shift the phase at the Nyquist frequency by 0.2 degrees.
 _HARMLESS = 1e-3
@@ -23,6 +40,8 @@ _HARMLESS = 1e-3
 _COARSEST = 0.45
 # Few digits are put down to rounding only if they resolve the step this finely.
 _FINE = 0.05
+
+Step = float | str | datetime.timedelta | np.timedelta64 | None
 
 
 @dataclass(frozen=True)
@@ -90,13 +109,13 @@ def time_axis(
     """Read the step from the time coordinate, and check that the steps are even.
 
     Steps count as even if the times lie on a straight line to within the rounding of their type or of
-    their printed digits, or to within a thousandth of a step.
+    their printed digits, or to within a thousandth of a step. So do calendar months and years.
 
     Parameters
     ----------
     record : xarray.Dataset or xarray.DataArray
     time_dim : str
-    dt : float or timedelta, optional
+    dt : float, timedelta or text such as "0.5ms", optional
         Overrides the coordinate and declares the steps even.
     uneven : {"raise", "interpolate"}
 
@@ -113,8 +132,7 @@ def time_axis(
     units = "" if coordinate is None else frequency_units(coordinate)
     if dt is not None:
         step, in_seconds = parse_step(dt)
-        # A bare number may or may not be in the unit of a coordinate that counts, say, milliseconds.
-        return TimeAxis(step, "Hz" if in_seconds or units == "Hz" else "")
+        return TimeAxis(step, "Hz" if in_seconds or bare_step_is_seconds(step, coordinate) else "")
     if record.sizes[time_dim] < 2:
         raise RecordError(
             f"The record has {record.sizes[time_dim]} snapshot(s), which is too short to decompose. "
@@ -129,7 +147,7 @@ def time_axis(
     elapsed, tick = _elapsed(values)
     _require_increasing(elapsed, values)
     step, worst = _fit(elapsed)
-    if worst <= _HARMLESS * step:
+    if worst <= _HARMLESS * step or _by_months(values, step, worst):
         return TimeAxis(step, units)
     rounding = _rounding(values, step) if tick is None else (tick if tick <= _FINE * step else 0.0)
     steps = np.diff(elapsed)
@@ -141,7 +159,9 @@ def time_axis(
 
 
 def parse_step(dt: Any) -> tuple[float, bool]:
-    """`dt` as a positive float, and whether it was a timedelta and so is in seconds."""
+    """`dt` as a positive float, and whether it had a unit and so is in seconds."""
+    if isinstance(dt, str) and 0 < (seconds := _quantity(dt, _IN_SECONDS)) < math.inf:
+        return seconds, True
     value = dt
     try:
         if hasattr(value, "to_timedelta64"):  # pandas keeps nanoseconds only this way
@@ -154,8 +174,55 @@ def parse_step(dt: Any) -> tuple[float, bool]:
     except (TypeError, ValueError):
         step = math.nan
     if not 0 < step < math.inf:
-        raise OptionError(f"dt must be a positive number or timedelta, not {dt!r}.")
+        raise OptionError(
+            f"dt must be a positive number, a timedelta, or text with a unit such as '0.5ms', not {dt!r}. "
+            "The units are ns, us, ms, s, min, h and d."
+        )
     return step, in_seconds
+
+
+def step_from(dt: Step, fs: float | str | None) -> Step:
+    """The step that `dt` or the sampling rate `fs` gives, in a form that `parse_step` takes, or None.
+
+    Examples
+    --------
+    >>> parse_step(step_from(None, "2kHz"))
+    (0.0005, True)
+    """
+    if fs is None:
+        return dt
+    if dt is not None:
+        raise OptionError(f"Both dt={dt!r} and fs={fs!r} were given. One is the other's inverse: give one.")
+    number = float(fs) if isinstance(fs, Real) and not isinstance(fs, bool) else math.nan
+    rate = _quantity(fs, _IN_HERTZ) if isinstance(fs, str) else number
+    if not 1e-300 < rate < 1e300:
+        raise OptionError(
+            f"fs must be a positive number in Hz, or text with a unit such as '2kHz', not {fs!r}. "
+            "The units are mHz, Hz, kHz, MHz and GHz."
+        )
+    return f"{1 / rate!r}s"
+
+
+def _quantity(text: str, units: dict[str, str]) -> float:
+    """The value of a number and its unit, or NaN. Decimal arithmetic makes "0.1ms" equal 1e-4."""
+    match = _QUANTITY.fullmatch(text)
+    return float(Decimal(match[1]) * Decimal(units[match[2]])) if match and match[2] in units else math.nan
+
+
+def bare_step_is_seconds(step: float, coordinate: xr.Variable | None) -> bool:
+    """Whether a `dt` without a unit is in seconds, going by the times that it replaces.
+
+    Dates state no unit, so their own step must agree: ``dt=1`` over monthly means is one month.
+    """
+    if coordinate is None or frequency_units(coordinate) != "Hz":
+        return False
+    if not _is_calendar(coordinate):
+        return True
+    try:
+        elapsed, _ = _elapsed(np.atleast_1d(coordinate.values))
+    except RecordError:
+        return False
+    return elapsed.size > 1 and 0.5 <= elapsed[-1] / (elapsed.size - 1) / step <= 2
 
 
 def frequency_units(coordinate: xr.Variable) -> str:
@@ -163,7 +230,9 @@ def frequency_units(coordinate: xr.Variable) -> str:
     unit = str(coordinate.attrs.get("units", "")).split(" since ")[0].strip()
     if _is_calendar(coordinate) or unit.lower() in _SECONDS:
         return "Hz"
-    return "" if unit in ("", "1", "-") else f"1/{unit}"
+    if unit in ("", "1", "-"):
+        return ""
+    return f"1/({unit})" if re.search(r"[/*\s\u00b7]", unit) else f"1/{unit}"
 
 
 def _is_calendar(coordinate: xr.Variable) -> bool:
@@ -254,6 +323,14 @@ def _fit(elapsed: np.ndarray) -> tuple[float, float]:
     step += slope
     tidy = float(f"{step:.12g}")
     return tidy if abs(tidy - step) <= 4 * math.ulp(step) else step, max(residual.max(), -residual.min())
+
+
+def _by_months(values: np.ndarray, step: float, worst: float) -> bool:
+    """Whether these are dates a whole number of calendar months apart, stamped anywhere in the month."""
+    dates = values.dtype.kind == "M" or hasattr(values[0], "timetuple")
+    months = step / (365.25 * 86400 / 12)
+    # Months stray from even steps by under three days. A missing one would move the dates by weeks.
+    return dates and months > 0.9 and abs(months - round(months)) < 0.07 and worst < 3 * 86400
 
 
 def _rounding(values: np.ndarray, step: float) -> float:

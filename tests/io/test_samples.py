@@ -100,8 +100,7 @@ def test_netcdf(formats):
     assert list(ocean.data_vars) == ["surface_temperature"]
     assert ocean.surface_temperature.values[0, 9, 200] == np.float32(301.83313)
     assert int(ocean.surface_temperature.isnull().all("time").sum()) == 2055
-    with pytest.raises(bd.RecordError, match="uneven"):
-        time_axis(ocean, "time")
+    assert time_axis(ocean, "time").dt == pytest.approx(365.25 / 12 * 86400, rel=1e-3)
     pivview = bd.open_record(formats / "netcdf" / "pivview")
     assert pivview.u.shape == (2, 15, 31)
     assert "time" not in pivview.coords

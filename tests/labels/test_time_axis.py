@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bspod_dask import OptionError, RecordError
-from bspod_dask.labels.time_axis import find_time_dim, time_axis
+from bspod_dask.labels.time_axis import find_time_dim, parse_step, step_from, time_axis
 
 STEPS = np.arange(512)
 MILLISECOND = datetime.timedelta(milliseconds=1)
@@ -81,7 +81,7 @@ def test_rounding_passes_and_hides_no_dropped_frame(n, exponent, start, form, da
         (np.array([0, 1, "NaT"], "M8[s]"), "index 2 is NaT"),
         ([0, 0.1, 0.21, 0.3, 0.4], "uneven at index 2"),
         (np.cumsum(1 + 1e-5 * STEPS), "uneven"),
-        (np.arange("2020-01", "2022-01", dtype="M8[M]"), "uneven"),
+        (np.delete(np.arange("2020-01", "2022-01", dtype="M8[M]"), 5), "uneven"),
         (["a", "b"], "not times"),
         ([0.5], "too short"),
     ],
@@ -108,6 +108,43 @@ def test_dt_overrides():
             axis([0, 1], dt=step)
     with pytest.raises(OptionError, match="uneven must be"):
         axis([0, 1], uneven="yes")
+
+
+def test_steps_and_rates_with_units():
+    for text, seconds in {"0.1ms": 1e-4, " 125 \u00b5s": 1.25e-4, "2e-3s": 2e-3, ".5h": 1800}.items():
+        assert parse_step(text) == (seconds, True)
+    for rate in (2000, np.float32(2000), "2000", "2kHz", "0.002 MHz"):
+        assert parse_step(step_from(None, rate)) == (5e-4, True)
+    assert (step_from(None, None), step_from(0.5, None)) == (None, 0.5)
+    for text in ("0ms", "-1s", "1 Hz", "ms", "1e999s", "1,5ms"):
+        with pytest.raises(OptionError, match="dt must be"):
+            parse_step(text)
+    for rate in (0, -1, np.inf, True, "2ms", "2mhz", [1]):
+        with pytest.raises(OptionError, match="fs must be"):
+            step_from(None, rate)
+    with pytest.raises(OptionError, match="Both dt"):
+        step_from(1, 1)
+
+
+@pytest.mark.parametrize(
+    ("dates", "months"),
+    [
+        (pd.date_range("1980-01-01", periods=240, freq="MS"), 1),
+        (pd.date_range("1980-01-01", periods=240, freq="ME"), 1),
+        (pd.date_range("1980-01-01", periods=80, freq="QS"), 3),
+        (np.arange("1900", "2000", dtype="M8[Y]"), 12),
+        (np.array([cftime.DatetimeNoLeap(1 + n // 12, 1 + n % 12, 15) for n in range(240)]), 1),
+    ],
+)
+def test_calendar_months_are_even(dates, months):
+    found = axis(dates)
+    assert (found.dt, found.frequency_units) == (pytest.approx(months * 365.25 * 7200, rel=1e-3), "Hz")
+    assert axis(dates, dt=1).frequency_units == ""
+    assert axis(dates, dt=found.dt).frequency_units == "Hz"
+
+
+def test_a_compound_unit_is_bracketed():
+    assert axis([0, 1], "D/U").frequency_units == "1/(D/U)"
 
 
 def test_other_coordinates_along_time():
