@@ -7,12 +7,16 @@ from typing import Literal
 
 import xarray as xr
 
-from bspod_dask.errors import OptionError
+from bspod_dask.engine.resources import FREE_SHARE, free_memory
+from bspod_dask.errors import OptionError, ResourceError
 from bspod_dask.io.export.files import Destination, Mesh
 from bspod_dask.io.export.mat import write_mat
 from bspod_dask.io.export.netcdf import write_netcdf
+from bspod_dask.io.export.table import write_csv
 from bspod_dask.io.export.vtk import VTK_SUFFIXES, write_vtk
 from bspod_dask.options import choice, flag
+from bspod_dask.spelling import did_you_mean
+from bspod_dask.storage.sizes import format_size, parse_size
 
 # A writer leaves a complete file at the destination, or else what was there before.
 Writer = Callable[[xr.Dataset, Destination], None]
@@ -21,10 +25,13 @@ Writer = Callable[[xr.Dataset, Destination], None]
 WRITERS: dict[str, tuple[Writer, tuple[str, ...]]] = {
     ".nc": (write_netcdf, ()),
     ".mat": (write_mat, ("mat_version",)),
+    ".csv": (write_csv, ()),
     **dict.fromkeys(
         VTK_SUFFIXES, (lambda r, to: write_vtk(r, to.path, overwrite=to.overwrite, mesh=to.mesh), ("mesh",))
     ),
 }
+# What the libraries' own buffers and the smallest useful pieces take.
+_LEAST_MEMORY = 16_000_000
 
 
 def export(
@@ -34,8 +41,9 @@ def export(
     overwrite: bool = False,
     mat_version: Literal["5", "7.3"] | None = None,
     mesh: Mesh | None = None,
+    max_memory: str | int | None = None,
 ) -> Path:
-    """Write a result to NetCDF or MATLAB, or its modes to VTK for ParaView.
+    """Write a result to NetCDF or MATLAB, its spectrum to CSV, or its modes to VTK for ParaView.
 
     The file appears only once it is complete. Modes need not fit in memory, except in a single VTK file.
 
@@ -45,6 +53,7 @@ def export(
         From `bspod` or `welch_spod`, or a selection such as ``result.spod.at(940)``.
     path : str or path
         Its suffix sets the format. ``.nc`` and ``.mat`` hold the whole result, complex values included.
+        ``.csv`` has a row for each band and mode.
         ``.pvd`` is a ParaView series with a file for each band, and ``.vtu``, ``.vts`` and ``.vtk`` are
         single files. These hold each mode's real and imaginary part, and need pyvista.
     overwrite : bool
@@ -54,6 +63,9 @@ def export(
     mesh : path or pyvista mesh, optional
         For VTK: a mesh, such as one of the record's snapshots, whose points or cell centres are the
         result's points. Without it, scattered points are written with no cells between them.
+    max_memory : str or int, optional
+        The most resident memory that the export may add, such as ``"200MB"``. By default it is the
+        budget that the result was computed with, or else follows the memory free to this process.
 
     Returns
     -------
@@ -72,16 +84,38 @@ def export(
         raise OptionError("Only a result can be exported. Pass what bspod or welch_spod returned.")
     if not all(result.sizes.values()):
         raise OptionError(f"The result is empty: its sizes are {dict(result.sizes)}. Check the selection.")
-    if not isinstance(path, str | os.PathLike) or "://" in os.fspath(path):
-        raise OptionError("Exports are written to local files. Give the path of one, and copy it afterwards.")
+    write, takes = WRITERS[suffix := export_suffix(path)]
     version = choice("mat_version", mat_version, (None, "5", "7.3"))
-    to = Destination(Path(path).expanduser(), flag("overwrite", overwrite), version, mesh)
-    if (suffix := to.path.suffix.lower()) not in WRITERS:
-        raise OptionError(f"{to.path.name} names no format of export. End it with {', '.join(WRITERS)}.")
-    write, takes = WRITERS[suffix]
+    budget = _budget(result, max_memory)
+    to = Destination(Path(path).expanduser(), flag("overwrite", overwrite), budget, version, mesh)
     for name in ("mat_version", "mesh"):
         if getattr(to, name) is not None and name not in takes:
             raise OptionError(f"{name} does not apply to {suffix} files. Leave it out.")
     stacked = [dim for dim in result.dims if dim in result.indexes and result.indexes[dim].nlevels > 1]
     write(result.reset_index(stacked).drop_encoding(), to)
     return to.path
+
+
+def export_suffix(path: str | os.PathLike[str]) -> str:
+    """The row of `WRITERS` that a local path names."""
+    if not isinstance(path, str | os.PathLike) or "://" in os.fspath(path):
+        raise OptionError("Exports are written to local files. Give the path of one, and copy it afterwards.")
+    if (suffix := Path(path).suffix.lower()) not in WRITERS:
+        hint = did_you_mean(suffix[1:], [known[1:] for known in WRITERS])
+        raise OptionError(
+            f"{Path(path).name} names no format of export.{hint} End it with {', '.join(WRITERS)}."
+        )
+    return suffix
+
+
+def _budget(result: xr.Dataset, max_memory: str | int | None) -> int:
+    if max_memory is None:
+        # The result may have come from a larger machine than this one.
+        free = int(FREE_SHARE * free_memory())
+        return max(min(result.encoding.get("max_memory") or free, free), _LEAST_MEMORY)
+    if (budget := parse_size(max_memory)) < _LEAST_MEMORY:
+        raise ResourceError(
+            f"An export needs more than {format_size(budget)}. "
+            f"Pass at least max_memory='{format_size(_LEAST_MEMORY)}' (--max-memory)."
+        )
+    return budget

@@ -1,5 +1,6 @@
 """What the exporters share: files that appear only when complete, and arrays taken piece by piece."""
 
+import math
 import os
 import shutil
 import tempfile
@@ -12,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from bspod_dask.errors import ResourceError, StoreError
-from bspod_dask.storage.chunking import Box, Chunking, grow
+from bspod_dask.storage.chunking import Box, Chunking, Shape, grow
 from bspod_dask.storage.sizes import format_size
 
 if TYPE_CHECKING:
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 Mesh = Union[str, Path, "pyvista.DataSet"]
 _PIECE_BYTES = 2**24
+# A piece is read, joined, reordered and buffered by a library, and freed memory is not all given back.
+_COPIES = 8
 
 
 class Destination(NamedTuple):
@@ -27,6 +30,7 @@ class Destination(NamedTuple):
 
     path: Path
     overwrite: bool
+    max_memory: int
     mat_version: str | None
     mesh: Mesh | None
 
@@ -66,12 +70,20 @@ def check_free(path: Path, *, overwrite: bool) -> None:
         raise StoreError(f"{path} exists. Choose another name, or pass overwrite=True (--overwrite).")
 
 
-def piece_shape(variable: xr.Variable) -> tuple[int, ...]:
-    """Whole chunks, as many as make some megabytes."""
-    chunk = tuple(map(max, variable.chunks)) if variable.chunks else (1,) * variable.ndim
-    return tuple(grow(chunk, variable.shape, _PIECE_BYTES // variable.dtype.itemsize))
+def piece_shape(variable: xr.Variable, max_memory: int | None = None) -> Shape:
+    """Some megabytes, or what the budget allows: whole chunks if one fits, else part of a chunk."""
+    room = piece_room(max_memory) // variable.dtype.itemsize if max_memory else math.inf
+    most = int(min(room, _PIECE_BYTES // variable.dtype.itemsize))
+    chunk, ones = tuple(map(max, variable.chunks or ())), (1,) * variable.ndim
+    return grow(ones, chunk, most) if math.prod(chunk) > room else grow(chunk or ones, variable.shape, most)
 
 
-def pieces(variable: xr.Variable) -> Iterator[tuple[Box, np.ndarray]]:
+def piece_room(max_memory: int) -> int:
+    """The bytes of values that a writer may take at a time."""
+    return max_memory // _COPIES
+
+
+def pieces(variable: xr.Variable, max_memory: int | None = None) -> Iterator[tuple[Box, np.ndarray]]:
     """Each piece's place and values. Only one is in memory at a time."""
-    return ((box, variable[box].values) for box in Chunking.regular(variable.shape, piece_shape(variable)))
+    boxes = Chunking.regular(variable.shape, piece_shape(variable, max_memory))
+    return ((box, variable[box].values) for box in boxes)

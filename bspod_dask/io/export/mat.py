@@ -5,20 +5,26 @@ from collections.abc import Hashable, Iterable
 
 import h5py
 import numpy as np
-import scipy.io
 import xarray as xr
 
 from bspod_dask.errors import OptionError
 from bspod_dask.io.export.files import Destination, piece_shape, pieces, staged
+from bspod_dask.io.export.mat5 import Node, write_matrix
 
-# Version 5 is written from memory, and its variables end at 2 GiB.
+# Version 5 has no chunks to read a part of the modes by, and its variables end at 2 GiB.
 _V5_USUAL, _V5_MOST = 256e6, 2**31 - 2**12
-_HEADER = (
-    b"MATLAB 7.3 MAT-file, Created by: bspod-dask, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
-)
+_HEADERS = {
+    "5": b"MATLAB 5.0 MAT-file, Created by: bspod-dask".ljust(116) + bytes(8) + b"\x00\x01IM",
+    "7.3": b"MATLAB 7.3 MAT-file, Created by: bspod-dask, HDF5 schema 1.00 .".ljust(116)
+    + bytes(8)
+    + b"\x00\x02IM",
+}
 _CLASSES = {"float64": "double", "float32": "single", "bool": "logical"}
-# Numbers with two axes at least, rows of text, or a struct.
-Node = xr.Variable | list[str] | dict[str, "Node"]
+# MATLAB's keywords cannot name a variable.
+_KEYWORDS = (
+    *("break", "case", "catch", "classdef", "continue", "else", "elseif", "end", "for", "function", "global"),
+    *("if", "otherwise", "parfor", "persistent", "return", "spmd", "switch", "try", "while"),
+)
 
 
 def write_mat(result: xr.Dataset, to: Destination) -> None:
@@ -26,25 +32,28 @@ def write_mat(result: xr.Dataset, to: Destination) -> None:
     version = to.mat_version or ("5" if result.nbytes <= _V5_USUAL else "7.3")
     if version == "5" and max(variable.nbytes for variable in result.variables.values()) > _V5_MOST:
         raise OptionError("The modes exceed the 2 GiB that version 5 holds. Pass mat_version='7.3'.")
-    names = _matlab_names(result.variables, taken={"dims", "units", "attrs"})
+    names = _matlab_names(result.variables, taken={"dims", "units", "attrs", *_KEYWORDS})
     variables = {new: result.variables[old] for old, new in names.items()}
-    structs = {
-        "dims": {name: " ".join(map(str, v.dims)) for name, v in variables.items()},
-        "units": {name: str(v.attrs["units"]) for name, v in variables.items() if "units" in v.attrs},
-        "attrs": {new: result.attrs[old] for old, new in _matlab_names(result.attrs, taken=set()).items()},
+    settings = _matlab_names(result.attrs, taken=set(_KEYWORDS))
+    nodes = {name: _node(variable, to.max_memory) for name, variable in variables.items()} | {
+        "dims": {name: [" ".join(map(str, v.dims))] for name, v in variables.items()},
+        "units": {name: [str(v.attrs.get("units", ""))] for name, v in variables.items()},
+        "attrs": {
+            new: _node(_as_variable(result.attrs[old]), to.max_memory) for old, new in settings.items()
+        },
     }
-    nodes = {name: _node(variable) for name, variable in variables.items()}
-    nodes |= {name: {k: _node(v) for k, v in fields.items()} for name, fields in structs.items() if fields}
     with staged(to.path, overwrite=to.overwrite, size=result.nbytes) as draft:
         if version == "5":
             with open(draft, "wb") as stream:
-                scipy.io.savemat(stream, _loaded(nodes), long_field_names=True)
+                stream.write(_HEADERS[version])
+                for name, node in nodes.items():
+                    write_matrix(stream, name, node, to.max_memory)
             return
         with h5py.File(draft, "w", userblock_size=512) as file:
             for name, node in nodes.items():
-                _write_hdf5(file, name, node)
+                _write_hdf5(file, name, node, to.max_memory)
         with open(draft, "r+b") as header:
-            header.write(_HEADER)
+            header.write(_HEADERS[version])
 
 
 def _matlab_names(names: Iterable[Hashable], taken: set[str]) -> dict[Hashable, str]:
@@ -58,52 +67,63 @@ def _matlab_names(names: Iterable[Hashable], taken: set[str]) -> dict[Hashable, 
     return found
 
 
-def _node(value: object) -> Node:
-    """A variable or an attribute. Integers become doubles, as is usual in MATLAB."""
-    plain = isinstance(value, xr.Variable | np.ndarray | np.generic | list | int | float)
-    variable = xr.DataArray(value if plain else str(value)).variable.to_base_variable()
-    if variable.dtype.kind not in "biufc":
-        return [str(item) for item in variable.values.ravel()]
+def _as_variable(value: object) -> xr.Variable:
+    plain = isinstance(value, np.ndarray | np.generic | list | int | float | complex)
+    try:
+        return xr.DataArray(np.asarray(value if plain else str(value))).variable
+    except ValueError:  # a ragged list
+        return xr.Variable((), str(value))
+
+
+def _node(variable: xr.Variable, max_memory: int) -> Node:
+    """Integers become doubles, as is usual in MATLAB, unless that would round them."""
+    variable, kind = variable.to_base_variable(), variable.dtype.kind
     if not variable.size:
         return [""]
-    if variable.dtype.kind in "iu" and abs(variable.values.astype(float)).max() <= 2**53:
-        variable = variable.astype(float)
+    if kind not in "biufc":
+        rows = [row.decode(errors="replace") if kind == "S" else str(row) for row in variable.values.ravel()]
+        # Octave holds text as UTF-8, so it cannot keep other characters in a matrix of several rows.
+        if len(rows) > 1 and not all(row.isascii() for row in rows):
+            return tuple([row] for row in rows)
+        width = max(map(len, rows))
+        return [row.ljust(width) for row in rows]
+    exact = kind in "iu" and all(abs(v.astype(float)).max() < 2**53 for _, v in pieces(variable, max_memory))
+    if exact or variable.dtype.char in "egG":
+        variable = variable.astype(complex if kind == "c" else float)
     while variable.ndim < 2:
         variable = variable.set_dims([*variable.dims, f"_unit_{variable.ndim}"])
     return variable
 
 
-def _loaded(node: Node) -> object:
-    if isinstance(node, dict):
-        return {name: _loaded(field) for name, field in node.items()}
-    return node.values if isinstance(node, xr.Variable) else [row.ljust(max(map(len, node))) for row in node]
-
-
-def _write_hdf5(group: h5py.Group, name: str, array: Node) -> None:
+def _write_hdf5(group: h5py.Group, name: str, node: Node, max_memory: int) -> h5py.HLObject:
     """MATLAB stores arrays column by column, so HDF5 sees their axes reversed."""
-    if isinstance(array, dict):
-        group.create_group(name).attrs["MATLAB_class"] = np.bytes_("struct")
-        for key, field in array.items():
-            _write_hdf5(group[name], key, field)
-        return
-    if isinstance(array, list):
-        rows = [np.frombuffer(row.encode("utf-16-le"), "<u2") for row in array]
-        width = max(map(len, rows))
-        codes = np.array([np.pad(row, (0, width - len(row)), constant_values=ord(" ")) for row in rows])
-        dataset = group.create_dataset(name, data=codes.T if width else np.zeros(2, np.uint64))
-        dataset.attrs["MATLAB_class"] = np.bytes_("char")
-        dataset.attrs.update({"MATLAB_int_decode": np.int32(2)} if width else {"MATLAB_empty": np.uint8(1)})
-        return
-    part = np.empty(0, array.dtype).real.dtype
-    pair = np.dtype([("real", part), ("imag", part)])
-    stored = {"c": pair, "b": np.dtype("u1")}.get(array.dtype.kind, part)
-    # A chunk to each piece keeps the transposed writes contiguous.
-    piece = piece_shape(array)
-    dataset = group.create_dataset(
-        name, array.shape[::-1], stored, chunks=None if piece == array.shape else piece[::-1]
-    )
-    dataset.attrs["MATLAB_class"] = np.bytes_(_CLASSES.get(part.name, part.name))
-    if part.kind == "b":
-        dataset.attrs["MATLAB_int_decode"] = np.int32(1)
-    for box, values in pieces(array):
-        dataset[box[::-1]] = np.ascontiguousarray(values.T).view(stored)
+    if isinstance(node, dict):
+        item, kind = group.create_group(name), "struct"
+        for key, field in node.items():
+            _write_hdf5(item, key, field, max_memory)
+    elif isinstance(node, tuple):
+        pool = group.file.require_group("#refs#")
+        cells = [_write_hdf5(pool, f"cell{len(pool)}", cell, max_memory).ref for cell in node]
+        item, kind = group.create_dataset(name, data=[cells], dtype=h5py.ref_dtype), "cell"
+    elif isinstance(node, list):
+        codes = np.array([np.frombuffer(row.encode("utf-16-le", "replace"), "<u2") for row in node])
+        item, kind = (
+            group.create_dataset(name, data=codes.T if codes.size else np.zeros(2, np.uint64)),
+            "char",
+        )
+        item.attrs.update({"MATLAB_int_decode": np.int32(2)} if codes.size else {"MATLAB_empty": np.uint8(1)})
+    else:
+        part = np.empty(0, node.dtype).real.dtype
+        pair = np.dtype([("real", part), ("imag", part)])
+        stored = {"c": pair, "b": np.dtype("u1")}.get(node.dtype.kind, part)
+        # A chunk to each piece keeps the transposed writes contiguous.
+        piece = piece_shape(node, max_memory)
+        chunks = None if piece == node.shape else piece[::-1]
+        item = group.create_dataset(name, node.shape[::-1], stored, chunks=chunks)
+        kind = _CLASSES.get(part.name, part.name)
+        if part.kind == "b":
+            item.attrs["MATLAB_int_decode"] = np.int32(1)
+        for box, values in pieces(node, max_memory):
+            item[box[::-1]] = np.ascontiguousarray(values.T).view(stored)
+    item.attrs["MATLAB_class"] = np.bytes_(kind)
+    return item
