@@ -2,35 +2,59 @@
 
 import argparse
 import contextlib
+import re
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
+from typing import NoReturn
 
 from bspod_dask.cli import convert, demo, info, plot, run
 from bspod_dask.errors import BspodError
+from bspod_dask.spelling import did_you_mean
 from bspod_dask.version import __version__
 
 COMMANDS = {
     "demo": (demo, "decompose an artificial record with both methods"),
     "run": (run, "decompose a record and store the result"),
     "info": (info, "describe a record, a result or a stored transform"),
-    "convert": (convert, "a record to Zarr, or a result to NetCDF, MATLAB or VTK"),
+    "convert": (convert, "a record to Zarr, or a result to NetCDF, MATLAB, CSV or VTK"),
     "plot": (plot, "draw a result's spectrum or modes"),
 }
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. Returns 0, 2 for input that cannot be used, or 130 when stopped."""
-    parser = argparse.ArgumentParser(
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if wrong := re.search(r"invalid choice: '(.*)' \(choose from (.*)\)$", message):
+            hint = did_you_mean(wrong[1], wrong[2].replace("'", "").split(", "))
+            message += hint and f".{hint}"
+        super().error(message)
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
+    parser = _Parser(
         prog="bspod", description="Band-ensemble and Welch spectral POD of flow records larger than memory."
     )
     parser.add_argument("--version", action="version", version=f"bspod-dask {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (module, summary) in COMMANDS.items():
         module.add_arguments(commands.add_parser(name, help=summary, description=summary))
-    args = parser.parse_args(argv)
+    args, unknown = parser.parse_known_args(run.join_block_mean(words), argparse.Namespace(words=words))
+    if unknown:
+        own = commands.choices[args.command]
+        flags = re.findall(r"(?<![\w-])--[\w-]+", own.format_help())
+        hint = did_you_mean(unknown[0].partition("=")[0], flags) if unknown[0].startswith("-") else ""
+        own.exit(
+            2,
+            f"{own.prog}: unrecognized argument {unknown[0].partition('=')[0]}.{hint} See {own.prog} --help.\n",
+        )
+    return args
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Returns 0, 2 for input that cannot be used, or 130 when stopped."""
+    args = _parse(list(sys.argv[1:] if argv is None else argv))
     try:
         with _terminate_like_interrupt(), warnings.catch_warnings():
             warnings.showwarning = lambda text, *_, **__: print(f"bspod: warning: {text}", file=sys.stderr)

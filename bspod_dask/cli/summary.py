@@ -1,27 +1,40 @@
 """What the commands print about a result or a stored transform."""
 
+import itertools
 import math
+import textwrap
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
 
 from bspod_dask.analysis.selection import bin_width
 from bspod_dask.analysis.tones import tones
+from bspod_dask.cli.result_flags import by_dims, labels_of
+
+# Of a result made with --by, the decompositions that are described.
+_MOST_SHOWN = 12
 
 
-def describe(result: xr.Dataset) -> str:
+def describe(result: xr.Dataset, *, show_store: bool = True) -> str:
+    by = by_dims(result)
     attrs, method = result.attrs, result.attrs["method"]
     axis = result["frequency" if method == "fourier" else "band"]
     units = f" {axis.attrs['units']}" if axis.attrs.get("units") else ""
     names = {"bspod": "band-ensemble SPOD", "welch": "Welch SPOD", "fourier": "Fourier transform"}
-    shown = ("n_f", "n_fft", "n_blocks", "overlap", "ell", "window", "precision")
+    shown = ("n_f", "n_fft", "n_blocks", "overlap", "ell", "window", "n_tapers", "detrend", "precision")
     runs = f" in each of {attrs['n_runs']} runs" if attrs["n_runs"] > 1 else ""
     lines = [
-        ("store", result.encoding.get("source", "in memory")),
+        *[("store", result.encoding.get("source", "in memory"))] * show_store,
         ("method", ", ".join([names[method], *(f"{name}={attrs[name]}" for name in shown if name in attrs)])),
         ("record", f"{attrs['n_t']:,} snapshots{runs}, dt={attrs['dt']:g}"),
-        ("points", ", ".join(f"{dim}: {n:,}" for dim, n in result["mean"].sizes.items()) or "one"),
+        (
+            "points",
+            ", ".join(f"{dim}: {n:,}" for dim, n in result["mean"].sizes.items() if dim not in by) or "one",
+        ),
     ]
+    if by:
+        lines.append(("by", ", ".join(f"{dim}: {result.sizes[dim]:,}" for dim in by)))
     span = f"from {float(axis[0]):g} to {float(axis[-1]):g}{units}"
     if method == "fourier":
         lines.append(("bins", f"{axis.size:,}, {span}"))
@@ -36,7 +49,19 @@ def describe(result: xr.Dataset) -> str:
         worst = f"at most {filled.max():.1%} of one series (missing={attrs['missing']})"
         lines.append(("filled", f"{where}, {worst}"))
     text = "\n".join(f"{name:<8}{value}" for name, value in lines)
-    return text if method == "fourier" else f"{text}\n\n{format_tones(result)}"
+    return text if method == "fourier" else "\n\n".join([text, *_each_decomposition(result)])
+
+
+def _each_decomposition(result: xr.Dataset) -> Iterator[str]:
+    by = by_dims(result)
+    labels = {dim: labels_of(result[dim]) for dim in by}
+    for index in itertools.islice(np.ndindex(*(result.sizes[dim] for dim in by)), _MOST_SHOWN):
+        at = dict(zip(by, index, strict=True))
+        text = format_tones(result.isel(at))
+        heading = " ".join(f"{dim}={labels[dim][i]}" for dim, i in at.items())
+        yield f"{heading}\n{textwrap.indent(text, '  ')}" if by else text
+    if (more := math.prod(result.sizes[dim] for dim in by) - _MOST_SHOWN) > 0:
+        yield f"And {more:,} more. See one with bspod info and --select {by[0]}=VALUE."
 
 
 def format_tones(result: xr.Dataset) -> str:
