@@ -16,7 +16,7 @@ def run(args: argparse.Namespace) -> None:
 
     storage = storage_options_from_flags(args)
     if len(args.input) == 1 and is_ours(args.input[0], storage):
-        from bspod_dask.cli.summary import describe
+        from bspod_dask.cli.results.summary import describe
 
         print(describe(open_result(args.input[0], storage_options=storage)))
     else:

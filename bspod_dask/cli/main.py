@@ -43,12 +43,9 @@ def _parse(words: list[str]) -> argparse.Namespace:
     args, unknown = parser.parse_known_args(run.join_block_mean(words), argparse.Namespace(words=words))
     if unknown:
         own = commands.choices[args.command]
-        flags = re.findall(r"(?<![\w-])--[\w-]+", own.format_help())
-        hint = did_you_mean(unknown[0].partition("=")[0], flags) if unknown[0].startswith("-") else ""
-        own.exit(
-            2,
-            f"{own.prog}: unrecognized argument {unknown[0].partition('=')[0]}.{hint} See {own.prog} --help.\n",
-        )
+        word, flags = unknown[0].partition("=")[0], re.findall(r"(?<![\w-])--[\w-]+", own.format_help())
+        hint = did_you_mean(word, flags) if word.startswith("-") else ""
+        own.exit(2, f"{own.prog}: unrecognized argument {word}.{hint} See {own.prog} --help.\n")
     return args
 
 

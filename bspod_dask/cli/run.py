@@ -6,9 +6,9 @@ import inspect
 from typing import TYPE_CHECKING, Any
 
 from bspod_dask.cli.cluster_flags import add_cluster_flags, cluster_from_flags
-from bspod_dask.cli.output import check_file, is_page, names_a_file, record_command, write_file
 from bspod_dask.cli.record_flags import add_record_flags, open_from_flags, storage_options_from_flags
-from bspod_dask.cli.result_flags import add_select_flag, select
+from bspod_dask.cli.results.flags import add_select_flag, select
+from bspod_dask.cli.results.output import check_file, is_page, names_a_file, record_command, write_file
 from bspod_dask.cli.weight_flags import add_weight_flags, weights_from_flags
 from bspod_dask.errors import BspodError, OptionError
 
@@ -38,7 +38,7 @@ def _number_or_word(text: str) -> int | float | str:
 
 
 def join_block_mean(words: list[str]) -> list[str]:
-    """Make one word of ``--subtract-mean block``. As a flag with a value, it would swallow a following INPUT."""
+    """Make one word of ``--subtract-mean block``. A flag with a value would swallow an INPUT after it."""
     joined: list[str] = []
     for word in words:
         if word == "block" and joined[-1:] == ["--subtract-mean"]:
@@ -92,7 +92,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     import bspod_dask as bd
-    from bspod_dask.cli.summary import describe
+    from bspod_dask.cli.results.summary import describe
     from bspod_dask.options import job_settings, protect_input
     from bspod_dask.storage.workspace import check_store
 
@@ -159,7 +159,7 @@ def _files(args: argparse.Namespace) -> list[str]:
 
 
 def _open(args: argparse.Namespace) -> "xr.Dataset":
-    from bspod_dask.cli.result_flags import is_result, result_from_flags
+    from bspod_dask.cli.results.flags import is_result, result_from_flags
 
     whole = argparse.Namespace(**vars(args) | {"select": None})
     if not is_result(whole):

@@ -4,7 +4,7 @@ import xarray as xr
 from scipy.signal import butter, lfilter, sosfilt
 
 import bspod_dask as bd
-from bspod_dask.cli.summary import format_tones
+from bspod_dask.cli.results.summary import format_tones
 
 pytestmark = pytest.mark.filterwarnings("error")
 

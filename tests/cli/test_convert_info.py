@@ -58,7 +58,7 @@ def test_convert_a_list_of_files(tmp_path, capsys):
 
 
 def test_a_result_is_described_and_exported(tmp_path, capsys):
-    from bspod_dask.cli.summary import describe
+    from bspod_dask.cli.results.summary import describe
 
     result = bd.bspod(waves.dataset(), n_f=3, store=tmp_path / "result.zarr")
     run(info, tmp_path / "result.zarr")

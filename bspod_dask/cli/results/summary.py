@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from bspod_dask.analysis.selection import bin_width
+from bspod_dask.analysis.selection import bin_width, by_dims
 from bspod_dask.analysis.tones import tones
-from bspod_dask.cli.result_flags import by_dims, labels_of
+from bspod_dask.cli.results.flags import labels_of
 
 # Of a result made with --by, the decompositions that are described.
 _MOST_SHOWN = 12

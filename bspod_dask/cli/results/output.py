@@ -14,7 +14,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
 # Formats that we do not write. A Zarr folder of such a name would only mislead.
-_FOREIGN = [".h5", ".hdf5", ".hdf", ".he5", ".nc4", ".cdf", ".netcdf", ".npy", ".npz", ".pkl", ".pickle", ".json", ".txt", ".tsv", ".dat", ".plt", ".xls", ".xlsx", ".parquet", ".vtr", ".vti", ".vtp", ".vtm", ".vtkhdf", ".xmf", ".xdmf", ".cgns", ".m", ".zip", ".tar", ".gz", ".png", ".jpg", ".jpeg", ".svg", ".pdf", ".gif", ".mp4", ".tif", ".tiff"]
+_FOREIGN = (
+    *(".h5", ".hdf5", ".hdf", ".nc4", ".cdf", ".netcdf", ".npy", ".npz", ".pkl", ".json", ".txt", ".tsv"),
+    *(".dat", ".plt", ".xls", ".xlsx", ".parquet", ".vtr", ".vti", ".vtp", ".vtm", ".vtkhdf", ".xmf"),
+    *(".cgns", ".zip", ".tar", ".gz", ".png", ".jpg", ".jpeg", ".svg", ".pdf", ".gif", ".mp4", ".tif"),
+    *(".tiff", ".xdmf"),
+)
 _PAGES = (".html", ".htm")
 
 
@@ -50,7 +55,7 @@ def is_page(path: str) -> bool:
 def write_file(result: "xr.Dataset", path: str, args: argparse.Namespace) -> None:
     """Export the result, or write its report, and say so."""
     import bspod_dask as bd
-    from bspod_dask.cli.result_flags import select
+    from bspod_dask.cli.results.flags import select
 
     if is_page(path):
         written = bd.report(select(result, (), single=True), path, overwrite=args.overwrite)

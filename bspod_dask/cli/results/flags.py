@@ -1,7 +1,7 @@
-"""What the commands that take a result share: opening it, choosing from it, and writing it out."""
+"""Open the result that a command is given, and choose an index of it with --select."""
 
 import argparse
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from bspod_dask.cli.record_flags import storage_options_from_flags
@@ -44,13 +44,9 @@ def result_from_flags(path: str, args: argparse.Namespace, *, single: bool = Tru
     return select(result, getattr(args, "select", None) or (), single=single)
 
 
-def by_dims(result: "xr.Dataset") -> list[Hashable]:
-    """The dimensions whose indices were decomposed each on its own."""
-    dims = result["eigenvalue"].dims if "eigenvalue" in result else ()
-    return [dim for dim in dims if dim not in ("band", "mode")]
-
-
 def select(result: "xr.Dataset", words: Sequence[str], *, single: bool) -> "xr.Dataset":
+    from bspod_dask.analysis.selection import by_dims
+
     for word in words:
         dim, equals, value = word.partition("=")
         if not equals:

@@ -1,0 +1,1 @@
+"""What the commands do with a result: open it, choose from it, describe it and write it out."""
