@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bspod_dask.errors import OptionError, RecordError
-from bspod_dask.io.mesh.cells import match_mesh
+from bspod_dask.io.mesh.match import match_mesh
 from bspod_dask.io.mesh.positions import axis_along, is_real, positions, radians, role, varying_positions
 from bspod_dask.io.names import listing
 from bspod_dask.labels.fourier import is_fourier

@@ -14,7 +14,7 @@ import xarray as xr
 from bspod_dask.engine.resources import free_memory
 from bspod_dask.errors import OptionError, ResourceError, StoreError
 from bspod_dask.io.export.files import check_free, piece_shape, staged
-from bspod_dask.io.mesh.cells import import_pyvista, match_mesh, mesh_of
+from bspod_dask.io.mesh.match import import_pyvista, match_mesh, mesh_of
 from bspod_dask.io.mesh.positions import is_real
 from bspod_dask.storage.sizes import format_size
 

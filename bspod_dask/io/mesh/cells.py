@@ -1,115 +1,271 @@
-"""VTK meshes for a result's points: built from its coordinates, or matched to a mesh that the user has."""
+"""A mesh's cells as plain arrays: choosing, joining and measuring them, with no need for VTK."""
 
-import glob
-import os
-from types import ModuleType
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
-from scipy.spatial import KDTree
 
-from bspod_dask.errors import OptionError
-from bspod_dask.io.mesh.positions import axis_along, positions, radians, varying_positions
-from bspod_dask.io.names import POSITIONS, listing
-from bspod_dask.io.snapshots.vtk import case_reader, collection
+from bspod_dask.io.mesh import shapes
 
-if TYPE_CHECKING:
-    from pyvista import DataSet
-
-_MESH_SUFFIXES = (".vtk", ".vtu", ".vtp", ".vts", ".vtr", ".vti")
+# Cells are measured this many at a time, which takes about 20 MB.
+_BLOCK = 2**12
 
 
-def import_pyvista() -> ModuleType:
-    try:
-        import pyvista
-    except ImportError:
-        raise OptionError("VTK files need pyvista. Install it with: pip install pyvista") from None
-    return pyvista
+class Rings(NamedTuple):
+    """Faces. Face i belongs to `cell[i]`, and goes round `corners[offsets[i]:offsets[i + 1]]`."""
+
+    cell: np.ndarray
+    offsets: np.ndarray
+    corners: np.ndarray
+
+    def following(self) -> np.ndarray:
+        """The corner after each of `corners`."""
+        after = np.roll(self.corners, -1)
+        after[self.offsets[1:] - 1] = self.corners[self.offsets[:-1]]
+        return after
 
 
-def mesh_of(grid: xr.DataArray) -> "DataSet":
-    """A structured grid, or a cloud of points, in the order of ``grid.values.ravel()``."""
-    pyvista, points = import_pyvista(), _points(grid)
-    if grid.ndim == 1 and len(varying_positions(grid)) > 1:
-        return pyvista.PolyData(points)
-    shape = [size for size in grid.shape[::-1] if size > 1]
-    mesh = pyvista.StructuredGrid()
-    mesh.points, mesh.dimensions = points, [*shape, 1, 1, 1][:3]
-    return mesh
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Cell i has the shape `types[i]` and the corners `points[corners[offsets[i]:offsets[i + 1]]]`.
 
+    Attributes
+    ----------
+    points : numpy.ndarray
+        A row of x, y and z for each vertex.
+    types : numpy.ndarray
+        Numbers from `shapes`.
+    offsets, corners : numpy.ndarray
+        A polyhedron lists the corners of each of its faces in turn.
+    in_cells : bool
+        Whether a record has a value for each cell, or else for each vertex.
+    face_ends : numpy.ndarray, optional
+        If there are polyhedra: whether each of `corners` is the last of a face.
+    """
 
-def match_mesh(
-    grid: xr.DataArray, mesh: "str | os.PathLike[str] | DataSet"
-) -> "tuple[DataSet, bool, np.ndarray]":
-    """The bare mesh, whether the values live in its cells, and the grid's point for each of its places."""
-    pyvista = import_pyvista()
-    if isinstance(mesh, str | os.PathLike):
-        mesh = _read(os.fspath(mesh))
-    if not isinstance(mesh, pyvista.DataSet):
-        raise OptionError(f"mesh is a {type(mesh).__name__}. Give one VTK file or one pyvista mesh.")
-    points = _points(grid)
-    # A coordinate that the record lacks, as in a plane, is not compared.
-    known = [axis for axis, name in enumerate(POSITIONS) if name in positions(grid)]
-    for in_cells, places in ((False, mesh.points), (True, mesh.cell_centers().points)):
-        if len(places) != len(points) or not known:
-            continue
-        ours, theirs = points[:, known], np.asarray(places, float)[:, known]
-        slack = 1e-5 * np.ptp(ours, axis=0).max() + 1e-6 * abs(ours).max()
-        order = np.arange(len(points)) if abs(ours - theirs).max() <= slack else KDTree(ours).query(theirs)[1]
-        if abs(ours[order] - theirs).max() <= slack and len(np.unique(order)) == len(points):
-            empty = mesh.copy()
-            empty.clear_data()
-            return empty, in_cells, order
-    raise OptionError(
-        f"The record's {len(points)} points are neither the mesh's {mesh.n_points} points nor the centres of "
-        f"its {mesh.n_cells} cells. Give the mesh that the record was read from."
-    )
+    points: np.ndarray
+    types: np.ndarray
+    offsets: np.ndarray
+    corners: np.ndarray
+    in_cells: bool
+    face_ends: np.ndarray | None = None
 
+    @classmethod
+    def uniform(cls, points: np.ndarray, shape: int, corners: np.ndarray, *, in_cells: bool) -> "Cells":
+        """Cells of one shape, from a row of `corners` for each. Vertices count from 0."""
+        count, width = corners.shape
+        points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+        types = np.full(count, shape, np.uint8)
+        return cls(points, types, np.arange(count + 1) * width, corners.ravel(), in_cells)
 
-def _read(path: str) -> "DataSet":
-    """The mesh of a VTK file, of the first in a series or folder, or of an OpenFOAM case."""
-    pyvista = import_pyvista()
-    folder = os.path.dirname(path) if path.lower().endswith(".foam") else path
-    if os.path.isfile(os.path.join(folder, "system", "controlDict")):
-        reader = case_reader(pyvista, folder, not os.path.isdir(os.path.join(folder, "constant", "polyMesh")))
-        reader.disable_all_cell_arrays()
-        mesh = reader.read().get("internalMesh")
-    else:
-        pattern = os.path.join(glob.escape(path), "*") if os.path.isdir(path) else path
-        files = [path] if os.path.isfile(path) else sorted(glob.glob(pattern))
-        files = collection(path)[0] if files == [path] and path.lower().endswith(".pvd") else files
-        # pyvista goes by the suffix, and would unpickle some files.
-        files = [file for file in files if file.lower().endswith(_MESH_SUFFIXES)]
-        mesh = pyvista.read(files[0]) if files else None
-    if mesh is None or not mesh.n_points:
-        raise OptionError(f"{path} holds no mesh. Give a VTK file or an OpenFOAM case as mesh= (--mesh).")
-    return mesh
-
-
-def _points(grid: xr.DataArray) -> np.ndarray:
-    """Cartesian positions, one row for each point. A dimension with no position takes a free direction."""
-    found = positions(grid) or dict(zip("xy", positions(grid, ("lon", "lat")).values(), strict=False))
-    polar = positions(grid, ("r", "theta"))
-    free = [name for name in POSITIONS if name not in found]
-    if len(polar) == 2 and len(free) >= 2:
-        angle = polar["theta"].copy(data=radians(polar["theta"]))
-        found |= {free[0]: polar["r"] * np.cos(angle), free[1]: polar["r"] * np.sin(angle)}
-    long = [dim for dim in reversed(grid.dims) if grid.sizes[dim] > 1]
-    unplaced = [dim for dim in long if not any(dim in axis.dims for axis in found.values())]
-    free = [name for name in POSITIONS if name not in found]
-    scattered = any(sum(axis.dims == (dim,) for axis in varying_positions(grid)) > 1 for dim in long)
-    if len(unplaced) > len(free) or len(long) > (1 if scattered else 3):
-        raise OptionError(
-            f"The dimensions {listing(grid.dims)} are more than those of space. "
-            f"Select one value of {listing(unplaced or long)} first, with result.isel."
+    @classmethod
+    def join(cls, parts: Sequence["Cells"]) -> "Cells":
+        """One mesh with the vertices and cells of `parts`, in their order."""
+        if len(parts) == 1:
+            return parts[0]
+        firsts = offsets_of([len(part.points) for part in parts])
+        ends = [np.zeros(len(p.corners), bool) if p.face_ends is None else p.face_ends for p in parts]
+        return cls(
+            np.concatenate([part.points for part in parts]),
+            np.concatenate([part.types for part in parts]),
+            offsets_of(np.concatenate([np.diff(part.offsets) for part in parts])),
+            np.concatenate([part.corners + first for part, first in zip(parts, firsts, strict=False)]),
+            parts[0].in_cells,
+            np.concatenate(ends) if any(part.face_ends is not None for part in parts) else None,
         )
-    for name, dim in zip(free, unplaced, strict=False):
-        axis = axis_along(grid, dim)
-        found[name] = xr.DataArray(np.arange(grid.sizes[dim]), dims=[dim]) if axis is None else axis
-    sizes = dict(grid.sizes)
-    columns = [found.get(name, xr.DataArray(0.0)).variable.set_dims(sizes).values for name in POSITIONS]
-    points = np.stack(columns, axis=-1, dtype=float).reshape(-1, 3)
-    if not np.isfinite(points).all():
-        raise OptionError("Some points have no position, which VTK needs. Fill in the coordinates' NaN.")
-    return points
+
+    def __len__(self) -> int:
+        return len(self.types)
+
+    @property
+    def n_values(self) -> int:
+        return len(self) if self.in_cells else len(self.points)
+
+    @property
+    def dimension(self) -> int:
+        """3 if there are volumes, else 2 if there are areas, and so on."""
+        return int(shapes.DIMENSION[self.types].max(initial=0))
+
+    def take(self, index: np.ndarray) -> "Cells":
+        """The cells with these numbers, on the same vertices."""
+        offsets, at = gather(self.offsets, index)
+        ends = None if self.face_ends is None else self.face_ends[at]
+        return Cells(self.points, self.types[index], offsets, self.corners[at], self.in_cells, ends)
+
+    def select(self, index: np.ndarray) -> "Cells":
+        """The mesh of the values with these numbers. A cell that loses the value at a corner is dropped."""
+        if self.in_cells:
+            chosen = self.take(index)
+            is_used = np.zeros(len(self.points), bool)
+            is_used[chosen.corners] = True
+            corners = (np.cumsum(is_used) - 1)[chosen.corners]
+            return replace(chosen, points=self.points[is_used], corners=corners)
+        numbers = np.full(len(self.points), -1)
+        numbers[index] = np.arange(len(index))
+        moved = replace(self, points=self.points[index], corners=numbers[self.corners])
+        return moved.take(np.flatnonzero(np.minimum.reduceat(moved.corners, self.offsets[:-1]) >= 0))
+
+    def welded(self) -> "Cells":
+        """The same cells, with one vertex wherever several coincide. For values in cells."""
+        order = np.lexsort(self.points.T)
+        is_new = np.append(True, np.diff(self.points[order], axis=0).any(axis=1))
+        first = np.empty_like(order)
+        first[order] = order[is_new][np.cumsum(is_new) - 1]
+        return replace(self, corners=first[self.corners]).select(np.arange(len(self)))
+
+    def bounds(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """The least and greatest coordinate of each value's cell or vertex."""
+        along = self.points[:, axis]
+        if not self.in_cells:
+            return along, along
+        low, high = np.empty((2, len(self)), along.dtype)
+        for span, block in self._blocks():
+            values, starts = along[block.corners], block.offsets[:-1]
+            low[span], high[span] = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+        return low, high
+
+    def measure(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's volume, area or length, and its centroid. Cells of a lower dimension have size 0."""
+        sizes, centres = np.zeros(len(self)), np.empty((len(self), 3))
+        highest = self.dimension
+        for span, block in self._blocks():
+            centres[span] = _mean(self.points[block.corners].astype(float), block.offsets)
+            dimensions = shapes.DIMENSION[block.types]
+            for dimension in np.unique(dimensions[dimensions > 0]):
+                own = np.flatnonzero(dimensions == dimension)
+                size, shift = _measure(block.take(own), centres[span][own], dimension)
+                sizes[span][own] = size * (dimension == highest)
+                centres[span][own] += shift
+        return sizes, centres
+
+    def sizes(self) -> np.ndarray:
+        """The size that goes with each value. A vertex has an equal share of each cell that it is in."""
+        sizes = self.measure()[0]
+        if self.in_cells:
+            return sizes
+        shares = np.zeros(len(self.points))
+        for span, block in self._blocks():
+            cell, corners = np.repeat(np.arange(len(block)), np.diff(block.offsets)), block.corners
+            if block.face_ends is not None:
+                cell, corners = np.divmod(np.unique(cell * len(shares) + corners), len(shares))
+            np.add.at(shares, corners, (sizes[span] / np.bincount(cell))[cell])
+        return shares
+
+    def faces(self) -> Rings:
+        """The faces of volumes, and the outlines of flat cells, in no order."""
+        cells, counts, corners = [], [], []
+        for shape in np.unique(self.types):
+            own = np.flatnonzero(self.types == shape)
+            if faces := shapes.FACES.get(int(shape)):
+                cells.append(np.repeat(own, len(faces)))
+                counts.append(np.tile([len(face) for face in faces], len(own)))
+                corners.append(self.corners[self.offsets[own, None] + np.concatenate(faces)].ravel())
+                continue
+            part = self.take(own)
+            ends = part.offsets[1:] - 1
+            if shape == shapes.POLYHEDRON and part.face_ends is not None:
+                ends = np.flatnonzero(part.face_ends)
+            cells.append(own[np.searchsorted(part.offsets, ends, "right") - 1])
+            counts.append(np.diff(ends, prepend=-1))
+            corners.append(part.corners)
+        return Rings(np.concatenate(cells), offsets_of(np.concatenate(counts)), np.concatenate(corners))
+
+    def polygons(self) -> "Cells | None":
+        """A polygon for each cell of a plane, a surface or a mesh one cell thick, in order. Else None."""
+        dimension, axis = self.dimension, None
+        if dimension == 3 and self.in_cells:
+            # The cells of a slab, or of an axisymmetric wedge, all have their middles in one plane.
+            ends = (self.bounds(axis) for axis in range(3))
+            flat = [np.ptp(low + high) <= 1e-3 * (high - low).max() for low, high in ends]
+            axis = 2 - flat[::-1].index(True) if any(flat) else None
+        if dimension != 2 and axis is None:
+            return None
+        rings, points = self.faces(), self.points
+        order = np.argsort(rings.cell)
+        if axis is not None:
+            shadow = abs(_areas(points, rings)[0][:, axis])
+            order = np.lexsort((-shadow, rings.cell))
+            order = order[np.diff(rings.cell[order], prepend=-1) > 0]
+            points = points.copy()
+            points[:, axis] = (points[:, axis].min() + points[:, axis].max()) / 2
+        offsets, at = gather(rings.offsets, order)
+        types = np.full(len(self), shapes.POLYGON, np.uint8)
+        return Cells(points, types, offsets, rings.corners[at], self.in_cells)
+
+    def padded(self) -> np.ndarray:
+        """A row of corners for each cell. Shorter rows repeat their last corner."""
+        counts = np.diff(self.offsets)[:, None]
+        return self.corners[self.offsets[:-1, None] + np.minimum(np.arange(counts.max()), counts - 1)]
+
+    def _blocks(self) -> Iterator[tuple[slice, "Cells"]]:
+        for start in range(0, len(self), _BLOCK):
+            stop = min(start + _BLOCK, len(self))
+            yield slice(start, stop), self.take(np.arange(start, stop))
+
+
+def offsets_of(counts: np.ndarray | Sequence[int]) -> np.ndarray:
+    """Where each row of a ragged array starts, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def gather(offsets: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets of some rows of a ragged array, and where their entries are in it."""
+    counts = offsets[rows + 1] - offsets[rows]
+    own = offsets_of(counts)
+    at = np.repeat(offsets[rows] - own[:-1], counts)
+    at += np.arange(len(at))
+    return own, at
+
+
+def _mean(rows: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    return np.add.reduceat(rows, offsets[:-1]) / np.diff(offsets)[:, None]
+
+
+def _areas(points: np.ndarray, rings: Rings) -> tuple[np.ndarray, np.ndarray]:
+    """Each face's area vector and centroid, from a fan of triangles about the mean of its corners."""
+    starts, counts = rings.offsets[:-1], np.diff(rings.offsets)
+    a = points[rings.corners].astype(float)
+    middle = _mean(a, rings.offsets)
+    hub = np.repeat(middle, counts, axis=0)
+    a, b = a - hub, points[rings.following()] - hub
+    triangles = np.cross(a, b) / 2
+    area = np.add.reduceat(triangles, starts)
+    # Signed, so that a concave face is right too.
+    weight = np.einsum("ij,ij->i", triangles, np.repeat(area, counts, axis=0))[:, None]
+    return area, middle + _ratio(np.add.reduceat(weight * (a + b) / 3, starts), (area**2).sum(axis=1))
+
+
+def _measure(cells: Cells, middle: np.ndarray, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sizes of cells of one dimension, and the steps from `middle` to their centroids."""
+    rings = cells.faces()
+    if dimension == 1:
+        is_edge = np.ones(len(rings.corners), bool)
+        is_edge[rings.offsets[1:] - 1] = False
+        cell = np.repeat(rings.cell, np.diff(rings.offsets))[is_edge]
+        a, b = (cells.points[ends[is_edge]].astype(float) for ends in (rings.corners, rings.following()))
+        size, arm = np.linalg.norm(b - a, axis=1), (a + b) / 2 - middle[cell]
+    else:
+        cell = rings.cell
+        area, centre = _areas(cells.points, rings)
+        size, arm = np.linalg.norm(area, axis=1), centre - middle[cell]
+        if dimension == 3:
+            # A pyramid from the middle to each face. Signs, which a concave cell needs, are only
+            # of use if its faces all turn the same way.
+            size, arm = np.einsum("ij,ij->i", area, arm) / 3, 0.75 * arm
+            if cells.face_ends is not None:
+                size = np.where(_is_oriented(rings)[cell], size, abs(size))
+    total = np.bincount(cell, size, len(cells))
+    moment = np.column_stack([np.bincount(cell, size * along, len(cells)) for along in arm.T])
+    return abs(total), _ratio(moment, total)
+
+
+def _is_oriented(rings: Rings) -> np.ndarray:
+    """Whether each cell's faces run along every edge once each way, so that any odd function sums to 0."""
+    a, b = rings.corners.astype(float), rings.following().astype(float)
+    odd = np.sin(a) * np.cos(np.e * b) - np.sin(b) * np.cos(np.e * a)
+    return abs(np.bincount(rings.cell, np.add.reduceat(odd, rings.offsets[:-1]))) < 1e-9
+
+
+def _ratio(rows: np.ndarray, by: np.ndarray) -> np.ndarray:
+    return np.divide(rows, by[:, None], out=np.zeros_like(rows), where=by[:, None] != 0)
