@@ -12,7 +12,6 @@ import xarray as xr
 import bspod_dask as bd
 from bspod_dask.cli.main import main
 from bspod_dask.io.export import files as export_files
-from bspod_dask.io.export import vtk as export_vtk
 
 X, Y = np.geomspace(1, 5, 5), np.array([2.0, 0.5, 0.0])
 SUFFIXES = [".nc", ".mat", ".vtu", ".pvd"]
@@ -155,10 +154,8 @@ def with_lazy_modes(make, n_bands, n_points):
     return result.assign(modes=(result.modes.dims, modes)).assign_coords(band=np.arange(float(n_bands)))
 
 
-@pytest.mark.parametrize("name", ["a.nc", "a.mat", "a.pvd"])
+@pytest.mark.parametrize("name", ["a.nc", "a.mat", "a.pvd", "a.vtu"])
 def test_modes_stream(tmp_path, monkeypatch, name):
-    if name == "a.pvd":
-        pytest.importorskip("pyvista")
     monkeypatch.setattr(export_files, "_PIECE_BYTES", 2**19)
     result = with_lazy_modes(lambda: np.full((1, 1, 20_000), 1j), 50, 20_000)
     options = {"mat_version": "7.3"} if name == "a.mat" else {}
@@ -172,10 +169,12 @@ def test_modes_stream(tmp_path, monkeypatch, name):
     assert peak < result.modes.nbytes / 3
 
 
-def test_a_single_vtk_file_beyond_memory_is_refused(result, tmp_path, monkeypatch, pyvista):
-    monkeypatch.setattr(export_vtk, "free_memory", lambda: 1000)
+def test_a_single_vtk_file_beyond_memory_is_refused(result, tmp_path, pyvista):
+    large = with_lazy_modes(lambda: np.full((1, 1, 20_000), 1j), 50, 20_000)
     with pytest.raises(bd.ResourceError, match=r"\.pvd"):
-        bd.export(result, tmp_path / "a.vtu")
+        bd.export(large, tmp_path / "a.vtk", max_memory="20MB")
+    with pytest.raises(bd.ResourceError, match="max_memory"):
+        bd.export(with_lazy_modes(np.zeros, 1, 200_000), tmp_path / "a.vtu", max_memory="20MB")
 
 
 def test_a_full_disk_is_noticed_before_writing(result, tmp_path, monkeypatch):
@@ -226,7 +225,7 @@ def test_overwrite_spares_a_folder_of_other_files(result, tmp_path, pyvista):
 def test_bad_requests_name_the_remedy(result, record, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyvista", None)
     for given, name, message in [
-        (result, "a.vtu", "pip install pyvista"),
+        (result, "a.vtk", "pip install pyvista"),
         (result, "a.xlsx", r"End it with \.nc"),
         (result, "absent/a.nc", "no folder"),
         (record, "a.nc", "Only a result"),

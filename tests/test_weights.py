@@ -281,5 +281,6 @@ def test_an_openfoam_case_gives_its_cell_volumes(tmp_path):
     np.testing.assert_allclose(
         from_flags(record, "--weights", "cell-sizes", "--mesh", tmp_path), 0.5 * 0.75, 1e-6
     )
+    np.testing.assert_allclose(from_flags(record, "--weights", "cell-sizes"), 0.5 * 0.75, 1e-6)
     with pytest.raises(bd.BspodError, match="nowhere holds no mesh"):
-        from_flags(record, "--weights", "cell-sizes")
+        from_flags(record.drop_vars("cell_size"), "--weights", "cell-sizes")

@@ -11,6 +11,7 @@ import xarray as xr
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import in_zip, is_url
 from bspod_dask.io.sniff import Head
+from bspod_dask.io.solvers import signatures
 from bspod_dask.io.unreadable import foreign
 
 
@@ -99,14 +100,6 @@ def _is_matlab(head: Head) -> bool:
     )
 
 
-def _is_vtk(head: Head) -> bool:
-    return b"<VTKFile" in head.data or b"# vtk datafile" in head.data[:17].lower()
-
-
-def _is_case(head: Head) -> bool:
-    return head.has_suffix(".foam") or head.holds("system/controlDict")
-
-
 # The first row that recognises a file reads it.
 FORMATS = (
     Format("arrays.zarr_store", _is_zarr, ARRAYS, role="spare", is_remote=True),
@@ -115,10 +108,10 @@ FORMATS = (
     Format("snapshots.pivview", lambda h: h.data.startswith(_CDF) and b"PIVView Data" in h.data, SNAPSHOTS),
     Format("arrays.netcdf3", lambda h: h.data.startswith(_CDF), ARRAYS),
     Format("arrays.npy", lambda h: h.data.startswith(b"\x93NUMPY"), ARRAYS),
-    Format("snapshots.open:open_collection", lambda h: _is_vtk(h) and b"<Collection" in h.data, role="index"),
-    Format("snapshots.vtk", _is_vtk, SNAPSHOTS),
+    Format("solvers.vtk_series:open_meshes", signatures.is_index, role="index"),
+    Format("solvers.vtk_series:open_meshes", signatures.kind_of),
     Format("snapshots.davis", lambda h: h.has_suffix(".vc7"), SNAPSHOTS),  # it starts with bare integers
-    Format("snapshots.open:open_case", _is_case, role="index"),
+    Format("solvers.foam_case:open_case", signatures.is_foam_case, role="index"),
     Format("text.probes:open_probes", lambda h: _PROBES.search(h.text), role="log"),
     Format("text.table", lambda h: h.text, SNAPSHOTS, confirm="text.table:is_table"),
 )

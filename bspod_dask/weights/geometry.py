@@ -9,11 +9,13 @@ import numpy as np
 import xarray as xr
 
 from bspod_dask.errors import OptionError, RecordError
+from bspod_dask.io.mesh.kept import SIZE
 from bspod_dask.io.mesh.match import match_mesh
 from bspod_dask.io.mesh.positions import axis_along, is_real, positions, radians, role, varying_positions
 from bspod_dask.io.names import listing
 from bspod_dask.labels.fourier import is_fourier
 from bspod_dask.labels.time_axis import time_dim_candidates
+from bspod_dask.storage.chunking import Chunking, grow
 
 if TYPE_CHECKING:
     from pyvista import DataSet
@@ -23,7 +25,9 @@ if TYPE_CHECKING:
 Record = xr.DataArray | xr.Dataset
 Dims = str | Sequence[str] | None
 
-_CELL_SIZES = ("cell_size", "cell_volume", "cell_area", "volume", "area")
+_CELL_SIZES = (SIZE, "cell_volume", "cell_area", "volume", "area")
+# The Jacobians of this many take about 8 MB.
+_CELLS_AT_ONCE = 2**14
 
 
 def trapezoidal(
@@ -141,6 +145,8 @@ def latitude(record: Record, name: str | None = None) -> xr.DataArray:
 def cell_sizes(record: Record, name: str | None = None, *, mesh: "Mesh | None" = None) -> xr.DataArray:
     """The volumes, areas or lengths of a mesh's cells, from the record or from the mesh itself.
 
+    A record that was opened from a solver's mesh has them already, as its coordinate `cell_size`.
+
     Parameters
     ----------
     record : DataArray or Dataset
@@ -148,8 +154,8 @@ def cell_sizes(record: Record, name: str | None = None, *, mesh: "Mesh | None" =
         The variable or coordinate that holds them, if it is not `cell_size`, `cell_volume`, `cell_area`,
         `volume` or `area`.
     mesh : path or pyvista mesh, optional
-        Measure this instead: a VTK file, series or folder, or an OpenFOAM case. If the record is given at
-        the mesh's points, each cell is shared equally among its corners. Needs pyvista.
+        Measure this instead: an OpenFOAM case, or a file, series or folder that VTK reads. If the record
+        is given at the mesh's points, each cell is shared equally among its corners.
 
     Examples
     --------
@@ -173,25 +179,20 @@ def cell_sizes(record: Record, name: str | None = None, *, mesh: "Mesh | None" =
             f"Name them (it has {listing(static) or 'no such variable'}), give the mesh with mesh= (--mesh), "
             "or use trapezoidal weights on a grid."
         )
-    sizes = record[name].variable.compute().astype(float)
-    if not np.isfinite(sizes.values).all():
+    sizes = np.abs(record[name].variable.values, dtype=float)  # Some cells are listed inside out.
+    if not np.isfinite(sizes).all():
         raise RecordError(f"The cell sizes {name!r} have NaN or infinity. Replace them with 0.")
-    # A cell whose corners are listed the other way round has a negative volume.
-    return _labelled(xr.DataArray(abs(sizes.values), dims=sizes.dims), grid)
+    return _labelled(xr.DataArray(sizes, dims=record[name].dims), grid)
 
 
 def _measure(grid: xr.DataArray, mesh: "Mesh") -> np.ndarray:
     """Sizes of the cells of the highest dimension, or the points' shares of them, on the record's grid."""
-    empty, in_cells, order = match_mesh(grid, mesh)
-    cells = empty.cast_to_unstructured_grid()
-    measures = cells.compute_cell_sizes().cell_data
-    sizes = next((abs(measures[key]) for key in ("Volume", "Area", "Length") if measures[key].any()), None)
-    if sizes is None:
+    cells, order, _ = match_mesh(grid, mesh)
+    if not cells.dimension:
         raise RecordError("The mesh has points but no cells between them. Give one that has cells.")
-    if not in_cells:
-        corners = np.diff(cells.cell_offsets if hasattr(cells, "cell_offsets") else cells.offset)
-        sizes = np.bincount(cells.cell_connectivity, np.repeat(sizes / corners, corners), cells.n_points)
-    return np.asarray(sizes)[np.argsort(order)].reshape(grid.shape)
+    sizes = np.empty(grid.size)
+    sizes[order] = cells.sizes()
+    return sizes.reshape(grid.shape)
 
 
 def _grid(record: Record, dims: Dims) -> xr.DataArray:
@@ -269,26 +270,36 @@ def _jacobian(grid: xr.DataArray, dims: list[Hashable]) -> xr.DataArray:
     """Each cell gives each of its corners a share of the volume spanned by the edges that meet there."""
     sizes = {dim: grid.sizes[dim] for dim in dims}
     coordinates = [c for c in varying_positions(grid) if set(c.dims) <= set(dims)]
-    points = np.stack([c.variable.set_dims(sizes).values.astype(float) for c in coordinates], axis=-1)
+    columns = [c.variable.set_dims(sizes).values for c in coordinates]
     axes = [axis for axis, dim in enumerate(dims) if sizes[dim] > 1]
-    if len(coordinates) < len(axes) or not np.isfinite(points).all():
+    if len(coordinates) < len(axes) or not all(np.isfinite(column).all() for column in columns):
         raise RecordError(
             f"The coordinates {listing(c.name for c in coordinates)} do not place every point along "
             f"{listing(dims)}. Give finite positions x, y and z, or weights of your own."
         )
-    edges = [np.diff(points, axis=axis) for axis in axes]
-    if role(coordinates[0].name) == "lon":
+    weights = np.zeros(columns[0].shape)
+    cells = tuple(max(1, size - 1) for size in weights.shape)
+    for box in Chunking.regular(cells, grow((1,) * len(cells), cells, _CELLS_AT_ONCE)):
+        corners = tuple(slice(own.start, own.stop + 1) for own in box)
+        points = np.stack([column[corners] for column in columns], axis=-1, dtype=float)
+        weights[corners] += _shares(points, axes, is_geographic=role(coordinates[0].name) == "lon")
+    return xr.DataArray(weights, dims=dims)
+
+
+def _shares(points: np.ndarray, axes: list[int], *, is_geographic: bool) -> np.ndarray:
+    edges, every = [np.diff(points, axis=axis) for axis in axes], range(points.ndim - 1)
+    if is_geographic:
         for edge in edges:
             edge[..., 0] = (edge[..., 0] + 180) % 360 - 180
     weights = np.zeros(points.shape[:-1])
     for sides in itertools.product((slice(None, -1), slice(1, None)), repeat=len(axes)):
         corner = dict(zip(axes, sides, strict=True))
         spans = [
-            edge[tuple(slice(None) if i == axis else corner.get(i, slice(None)) for i in range(len(dims)))]
+            edge[tuple(slice(None) if i == axis else corner.get(i, slice(None)) for i in every)]
             for axis, edge in zip(axes, edges, strict=True)
         ]
         # The product of R's diagonal is the volume, also of a surface in space, and suits thin cells.
         triangle = np.linalg.qr(np.stack(spans, axis=-1), mode="r")
         volume = abs(np.diagonal(triangle, axis1=-2, axis2=-1).prod(axis=-1))
-        weights[tuple(corner.get(i, slice(None)) for i in range(len(dims)))] += volume / 2 ** len(axes)
-    return xr.DataArray(weights, dims=dims)
+        weights[tuple(corner.get(i, slice(None)) for i in every)] += volume / 2 ** len(axes)
+    return weights

@@ -26,9 +26,7 @@ WRITERS: dict[str, tuple[Writer, tuple[str, ...]]] = {
     ".nc": (write_netcdf, ()),
     ".mat": (write_mat, ("mat_version",)),
     ".csv": (write_csv, ()),
-    **dict.fromkeys(
-        VTK_SUFFIXES, (lambda r, to: write_vtk(r, to.path, overwrite=to.overwrite, mesh=to.mesh), ("mesh",))
-    ),
+    **dict.fromkeys(VTK_SUFFIXES, (write_vtk, ("mesh",))),
 }
 # What the libraries' own buffers and the smallest useful pieces take.
 _LEAST_MEMORY = 16_000_000

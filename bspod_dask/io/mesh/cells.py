@@ -60,6 +60,17 @@ class Cells:
         return cls(points, types, np.arange(count + 1) * width, corners.ravel(), in_cells)
 
     @classmethod
+    def between(cls, points: np.ndarray, index: np.ndarray) -> "Cells":
+        """The cells of structured blocks with values at their vertices. `index[b]` numbers block b's."""
+        shape = (shapes.LINE, shapes.QUAD, shapes.HEXAHEDRON)[index.ndim - 2]
+        low, high = slice(None, -1), slice(1, None)
+        ring = [
+            (k, j, i) for k in (low, high) for j, i in ((low, low), (low, high), (high, high), (high, low))
+        ]
+        corners = [index[:, *sides[4 - index.ndim :]].ravel() for sides in ring[: 2 ** (index.ndim - 1)]]
+        return cls.uniform(points, shape, np.stack(corners, axis=1), in_cells=False)
+
+    @classmethod
     def join(cls, parts: Sequence["Cells"]) -> "Cells":
         """One mesh with the vertices and cells of `parts`, in their order."""
         if len(parts) == 1:

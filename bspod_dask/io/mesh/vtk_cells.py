@@ -17,7 +17,7 @@ def import_pyvista() -> ModuleType:
     try:
         import pyvista
     except ImportError:
-        raise OptionError("VTK files need pyvista. Install it with: pip install pyvista") from None
+        raise OptionError("This needs pyvista. Install it with: pip install pyvista") from None
     return pyvista
 
 
@@ -55,7 +55,13 @@ def from_pyvista(mesh: "DataSet", *, in_cells: bool) -> Cells:
 
 def to_pyvista(cells: Cells) -> "UnstructuredGrid":
     """A mesh with no data."""
-    # VTK's list has the length of each cell before it. A polyhedron has its count of faces, then each face's.
+    stream, offsets = cell_stream(cells)
+    stream = np.insert(stream, offsets[:-1], np.diff(offsets))
+    return import_pyvista().UnstructuredGrid(stream, cells.types, np.ascontiguousarray(cells.points))
+
+
+def cell_stream(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+    """The corners and offsets, with VTK's counts of a polyhedron's faces and of each face's corners."""
     stream, offsets = cells.corners.astype(np.int64), cells.offsets
     if cells.face_ends is not None and (is_polyhedron := cells.types == shapes.POLYHEDRON).any():
         ends = np.flatnonzero(cells.face_ends) + 1
@@ -65,8 +71,7 @@ def to_pyvista(cells: Cells) -> "UnstructuredGrid":
         at = np.concatenate([offsets[:-1][is_polyhedron], starts])
         stream = np.insert(stream, at, np.concatenate([n_faces[is_polyhedron], ends - starts]))
         offsets = offsets_of(np.diff(offsets) + n_faces + is_polyhedron)
-    stream = np.insert(stream, offsets[:-1], np.diff(offsets))
-    return import_pyvista().UnstructuredGrid(stream, cells.types, np.ascontiguousarray(cells.points))
+    return stream, offsets
 
 
 def _ragged(rows: "CellArray") -> tuple[np.ndarray, np.ndarray]:

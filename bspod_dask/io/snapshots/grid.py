@@ -1,8 +1,8 @@
 """The grid that a list of points lies on, found from their rounded coordinates."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
@@ -29,22 +29,36 @@ class Grid:
     slack: dict[str, float]
     order: np.ndarray | None
     path: str
+    is_mesh: bool = False
+    orders: dict[Hashable, np.ndarray | None] = field(default_factory=dict)  # of known meshes, by key
 
     def order_of(self, positions: Positions, path: str) -> np.ndarray | None:
         """What takes the rows of another file to the grid's C order, or None if they are in it."""
         found, wanted = len(next(iter(positions.values()))), math.prod(self.shape)
-        if found != wanted:
+        if found != wanted and not self.is_mesh:
             raise RecordError(
                 f"{path} has {found} points, but {self.path} has {wanted}. One of them is truncated, or the "
                 "grid changes with time. Export every snapshot on the same points."
             )
-        if set(positions) == set(self.positions):
+        if found == wanted and set(positions) == set(self.positions):
             if self._matches(positions):
                 return self.order
             if all(np.isfinite(values).all() for values in positions.values()):
                 rows = self._nearest(positions)
-                if len(set(rows)) == wanted and self._matches({k: v[rows] for k, v in positions.items()}):
+                if len(np.unique(rows)) == wanted and self._matches(
+                    {k: v[rows] for k, v in positions.items()}
+                ):
                     return rows if self.order is None else rows[self.order]
+        if self.is_mesh:
+            how = (
+                "its points lie elsewhere than"
+                if found == wanted
+                else f"it has {found} points, not the {wanted}"
+            )
+            raise RecordError(
+                f"The mesh moves or changes with time: in {path}, {how} in {self.path}. SPOD needs fixed "
+                "points. Sample the flow on a fixed mesh or plane, or keep only the times of one mesh."
+            )
         raise RecordError(
             f"The grid of {path} differs from that of {self.path}. Export every snapshot on the same points, "
             "or choose the files of one grid with a pattern."
@@ -64,9 +78,17 @@ class Grid:
 
 
 def find_grid(
-    positions: Positions, units: Mapping[str, str], shape: tuple[int, ...] | None, path: str
+    positions: Positions,
+    units: Mapping[str, str],
+    shape: tuple[int, ...] | None,
+    path: str,
+    is_mesh: bool = False,
 ) -> Grid:
-    """A rectilinear grid if the points fill one, else the declared `shape`, else a list of points."""
+    """A rectilinear grid if the points fill one, else the declared `shape`, else a list of points.
+
+    The points of a mesh are known to be whole, and the same to the last digits in every snapshot.
+    """
+    positions = dict(positions)
     for name, values in positions.items():
         if not np.isfinite(values).all():
             row = int(np.isfinite(values).argmin()) + 1
@@ -76,28 +98,38 @@ def find_grid(
     attrs = {name: {"units": units[name]} if units.get(name) else {} for name in positions}
     # Printing to five digits moves a coordinate by up to 5e-5 of its size.
     slack = {k: max(1e-4 * min(span, abs(v).max()), _NEGLIGIBLE * span, 1e-30) for k, v in positions.items()}
+    slack = (
+        dict.fromkeys(slack, 2e-6 * max(abs(v).max() for v in positions.values()) + 1e-30)
+        if is_mesh
+        else slack
+    )
     varying = [name for name in sorted(positions)[::-1] if np.ptp(positions[name]) > _NEGLIGIBLE * span]
     coords = {k: xr.Variable((), v[0], attrs[k]) for k, v in positions.items() if k not in varying}
-    for blur in _BLURS if varying else ():
+    is_possible = (
+        varying and math.prod(len(_lines(positions[k], _BLURS[-1])[0]) for k in varying) <= 2 * count
+    )
+    for blur in _BLURS if is_possible else ():
         levels, indices, blurs = zip(*(_lines(positions[name], blur) for name in varying), strict=True)
         sizes = tuple(map(len, levels))
         if math.prod(sizes) > 2 * count or max(blurs) > _ROUNDING:
             continue
         cells = np.ravel_multi_index(indices, sizes)
         if math.prod(sizes) != count or np.bincount(cells).max() > 1:
-            _require_whole_lines(indices, sizes, path)
+            if not is_mesh:
+                _require_whole_lines(indices, sizes, path)
             continue
         for name, axis, blurred in zip(varying, levels, blurs, strict=True):
             coords[name] = xr.Variable(name, axis, attrs[name])
             spacing = float(np.abs(np.diff(axis)).min())
-            slack[name] = min(max(slack[name], (0.02 + blurred) * spacing), 2 * _ROUNDING * spacing)
+            rounding = 0 if is_mesh else (0.02 + blurred) * spacing
+            slack[name] = min(max(slack[name], rounding), 2 * _ROUNDING * spacing)
         order = None if np.array_equal(cells, np.arange(count)) else np.argsort(cells)
-        return Grid(tuple(varying), sizes, coords, positions, slack, order, path)
+        return Grid(tuple(varying), sizes, coords, positions, slack, order, path, is_mesh)
     sizes = tuple(size for size in shape or () if size > 1)
     dims = ("k", "j", "i")[-len(sizes) :] if len(sizes) > 1 else ("point",)
     sizes = sizes if len(sizes) > 1 else (count,)
     coords |= {name: xr.Variable(dims, positions[name].reshape(sizes), attrs[name]) for name in varying}
-    return Grid(dims, sizes, coords, positions, slack, None, path)
+    return Grid(dims, sizes, coords, positions, slack, None, path, is_mesh)
 
 
 def _lines(values: np.ndarray, blur: float) -> tuple[np.ndarray, np.ndarray, float]:
