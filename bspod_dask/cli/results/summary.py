@@ -18,6 +18,8 @@ _MOST_SHOWN = 12
 
 def describe(result: xr.Dataset, *, show_store: bool = True) -> str:
     by = by_dims(result)
+    if "eigenvalue" in result and not {"band", "mode"} <= set(result.dims):
+        return f"One band or mode of a result, as exported from a selection:\n{result.data_vars}"
     attrs, method = result.attrs, result.attrs["method"]
     axis = result["frequency" if method == "fourier" else "band"]
     units = f" {axis.attrs['units']}" if axis.attrs.get("units") else ""

@@ -9,7 +9,7 @@ import xarray as xr
 
 from bspod_dask.engine.resources import FREE_SHARE, free_memory
 from bspod_dask.errors import OptionError, ResourceError
-from bspod_dask.io.export.files import Destination, Mesh
+from bspod_dask.io.export.files import Destination, Mesh, least_memory
 from bspod_dask.io.export.mat import write_mat
 from bspod_dask.io.export.netcdf import write_netcdf
 from bspod_dask.io.export.table import write_csv
@@ -28,8 +28,6 @@ WRITERS: dict[str, tuple[Writer, tuple[str, ...]]] = {
     ".csv": (write_csv, ()),
     **dict.fromkeys(VTK_SUFFIXES, (write_vtk, ("mesh",))),
 }
-# What the libraries' own buffers and the smallest useful pieces take.
-_LEAST_MEMORY = 16_000_000
 
 
 def export(
@@ -84,7 +82,7 @@ def export(
         raise OptionError(f"The result is empty: its sizes are {dict(result.sizes)}. Check the selection.")
     write, takes = WRITERS[suffix := export_suffix(path)]
     version = choice("mat_version", mat_version, (None, "5", "7.3"))
-    budget = _budget(result, max_memory)
+    budget = _budget(result.drop_vars("modes", errors="ignore") if suffix == ".csv" else result, max_memory)
     to = Destination(Path(path).expanduser(), flag("overwrite", overwrite), budget, version, mesh)
     for name in ("mat_version", "mesh"):
         if getattr(to, name) is not None and name not in takes:
@@ -107,13 +105,14 @@ def export_suffix(path: str | os.PathLike[str]) -> str:
 
 
 def _budget(result: xr.Dataset, max_memory: str | int | None) -> int:
+    least = least_memory(result.variables.values())
     if max_memory is None:
         # The result may have come from a larger machine than this one.
         free = int(FREE_SHARE * free_memory())
-        return max(min(result.encoding.get("max_memory") or free, free), _LEAST_MEMORY)
-    if (budget := parse_size(max_memory)) < _LEAST_MEMORY:
+        return max(min(result.encoding.get("max_memory") or free, free), least)
+    if (budget := parse_size(max_memory)) < least:
         raise ResourceError(
-            f"An export needs more than {format_size(budget)}. "
-            f"Pass at least max_memory='{format_size(_LEAST_MEMORY)}' (--max-memory)."
+            f"This export needs more memory than {format_size(budget)}. "
+            f"Pass at least max_memory='{format_size(least, up=True)}' (--max-memory)."
         )
     return budget

@@ -4,7 +4,7 @@ import math
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, Union
@@ -23,6 +23,8 @@ Mesh = Union[str, Path, "pyvista.DataSet"]
 _PIECE_BYTES = 2**24
 # A piece is read, joined, reordered and buffered by a library, and freed memory is not all given back.
 _COPIES = 8
+# What the libraries and the small variables take, and the least piece worth a task.
+_RESERVE, _LEAST_PIECE = 16_000_000, 2_000_000
 
 
 class Destination(NamedTuple):
@@ -70,17 +72,23 @@ def check_free(path: Path, *, overwrite: bool) -> None:
         raise StoreError(f"{path} exists. Choose another name, or pass overwrite=True (--overwrite).")
 
 
+def least_memory(variables: Iterable[xr.Variable]) -> int:
+    """The smallest budget for taking these in pieces. A piece may need two chunks to be read whole."""
+    needs = [0]
+    for variable in variables:
+        chunk = math.prod(map(max, variable.chunks)) * variable.dtype.itemsize if variable.chunks else 0
+        needs.append(min(_COPIES * variable.nbytes, _RESERVE + max(_COPIES * _LEAST_PIECE, 2 * chunk)))
+    return max(needs)
+
+
 def piece_shape(variable: xr.Variable, max_memory: int | None = None) -> Shape:
     """Some megabytes, or what the budget allows: whole chunks if one fits, else part of a chunk."""
-    room = piece_room(max_memory) // variable.dtype.itemsize if max_memory else math.inf
-    most = int(min(room, _PIECE_BYTES // variable.dtype.itemsize))
+    room = max((max_memory - _RESERVE) // _COPIES, _LEAST_PIECE) if max_memory else math.inf
+    most = int(min(room, _PIECE_BYTES)) // variable.dtype.itemsize
     chunk, ones = tuple(map(max, variable.chunks or ())), (1,) * variable.ndim
-    return grow(ones, chunk, most) if math.prod(chunk) > room else grow(chunk or ones, variable.shape, most)
-
-
-def piece_room(max_memory: int) -> int:
-    """The bytes of values that a writer may take at a time."""
-    return max_memory // _COPIES
+    if math.prod(chunk) * variable.dtype.itemsize > room:
+        return grow(ones, chunk, int(room) // variable.dtype.itemsize)
+    return grow(chunk or ones, variable.shape, most)
 
 
 def pieces(variable: xr.Variable, max_memory: int | None = None) -> Iterator[tuple[Box, np.ndarray]]:

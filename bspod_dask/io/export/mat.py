@@ -81,12 +81,7 @@ def _node(variable: xr.Variable, max_memory: int) -> Node:
     if not variable.size:
         return [""]
     if kind not in "biufc":
-        rows = [row.decode(errors="replace") if kind == "S" else str(row) for row in variable.values.ravel()]
-        # Octave holds text as UTF-8, so it cannot keep other characters in a matrix of several rows.
-        if len(rows) > 1 and not all(row.isascii() for row in rows):
-            return tuple([row] for row in rows)
-        width = max(map(len, rows))
-        return [row.ljust(width) for row in rows]
+        return [row.decode(errors="replace") if kind == "S" else str(row) for row in variable.values.ravel()]
     exact = kind in "iu" and all(abs(v.astype(float)).max() < 2**53 for _, v in pieces(variable, max_memory))
     if exact or variable.dtype.char in "egG":
         variable = variable.astype(complex if kind == "c" else float)
@@ -95,22 +90,18 @@ def _node(variable: xr.Variable, max_memory: int) -> Node:
     return variable
 
 
-def _write_hdf5(group: h5py.Group, name: str, node: Node, max_memory: int) -> h5py.HLObject:
+def _write_hdf5(group: h5py.Group, name: str, node: Node, max_memory: int) -> None:
     """MATLAB stores arrays column by column, so HDF5 sees their axes reversed."""
     if isinstance(node, dict):
         item, kind = group.create_group(name), "struct"
         for key, field in node.items():
             _write_hdf5(item, key, field, max_memory)
-    elif isinstance(node, tuple):
-        pool = group.file.require_group("#refs#")
-        cells = [_write_hdf5(pool, f"cell{len(pool)}", cell, max_memory).ref for cell in node]
-        item, kind = group.create_dataset(name, data=[cells], dtype=h5py.ref_dtype), "cell"
     elif isinstance(node, list):
-        codes = np.array([np.frombuffer(row.encode("utf-16-le", "replace"), "<u2") for row in node])
-        item, kind = (
-            group.create_dataset(name, data=codes.T if codes.size else np.zeros(2, np.uint64)),
-            "char",
-        )
+        rows = [np.frombuffer(row.encode("utf-16-le", "replace"), "<u2") for row in node]
+        width = max(map(len, rows))
+        codes = np.array([np.pad(row, (0, width - len(row)), constant_values=ord(" ")) for row in rows])
+        item = group.create_dataset(name, data=codes.T if codes.size else np.zeros(2, np.uint64))
+        kind = "char"
         item.attrs.update({"MATLAB_int_decode": np.int32(2)} if codes.size else {"MATLAB_empty": np.uint8(1)})
     else:
         part = np.empty(0, node.dtype).real.dtype
@@ -126,4 +117,3 @@ def _write_hdf5(group: h5py.Group, name: str, node: Node, max_memory: int) -> h5
         for box, values in pieces(node, max_memory):
             item[box[::-1]] = np.ascontiguousarray(values.T).view(stored)
     item.attrs["MATLAB_class"] = np.bytes_(kind)
-    return item

@@ -12,8 +12,7 @@ from bspod_dask.storage.chunking import Chunking, grow
 _FIRST = ("band", "mode", "frequency", "eigenvalue", "fraction", "tonal")
 # Where a spreadsheet would see a formula: at the start of a cell, for any delimiter that it may assume.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@\uff1d\uff0b\uff0d\uff20])")
-# Of a row while it is text.
-_ROW_BYTES = 4096
+_ROWS_AT_ONCE = 1024
 
 
 def write_csv(result: xr.Dataset, to: Destination) -> None:
@@ -38,7 +37,7 @@ def write_csv(result: xr.Dataset, to: Destination) -> None:
     ]
     # Without a byte order mark, Excel takes the file for the system's code page.
     encoding = "utf-8" if all(str(text).isascii() for text in texts) else "utf-8-sig"
-    block = grow((1,) * rows.ndim, rows.shape, min(2**12, to.max_memory // 4 // _ROW_BYTES))
+    block = grow((1,) * rows.ndim, rows.shape, _ROWS_AT_ONCE)
     with (
         staged(to.path, overwrite=to.overwrite) as draft,
         open(draft, "w", encoding=encoding, newline="") as file,
