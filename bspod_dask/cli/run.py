@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Any
 from bspod_dask.cli.cluster_flags import add_cluster_flags, cluster_from_flags
 from bspod_dask.cli.record_flags import add_record_flags, open_from_flags, storage_options_from_flags
 from bspod_dask.cli.results.flags import add_select_flag, select
-from bspod_dask.cli.results.output import check_file, is_page, names_a_file, record_command, write_file
+from bspod_dask.cli.results.output import (
+    add_output_flags,
+    check_file,
+    is_page,
+    names_a_file,
+    record_command,
+    write_file,
+)
 from bspod_dask.cli.weight_flags import add_weight_flags, weights_from_flags
 from bspod_dask.errors import BspodError, OptionError
 
@@ -54,6 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--store", "--output", metavar="OUT", help=formats)
     parser.add_argument("--report", metavar="FILE", help="write an HTML report too")
     add_select_flag(parser)
+    add_output_flags(parser)
     add_record_flags(parser)
     add = parser.add_argument_group("method").add_argument
     add("--method", choices=list(_METHODS), default="bspod", help="fourier stores the transform")
@@ -148,6 +156,8 @@ def _files(args: argparse.Namespace) -> list[str]:
         raise OptionError(f"A transform is stored as Zarr only, not as {files[0]}. Give -o OUT.zarr alone.")
     if args.mode_shapes is False and exported and exported.lower().endswith((".pvd", ".vtu", ".vts", ".vtk")):
         raise OptionError("VTK files hold mode shapes. Leave out --no-mode-shapes.")
+    if args.mat_version and not (exported or "").lower().endswith(".mat"):
+        raise OptionError("--mat-version does not apply to this output. Leave it out, or give -o OUT.mat.")
     by, chosen = _words(args.by), [word.partition("=")[0] for word in args.select or ()]
     if stray := [dim for dim in chosen if dim not in by]:
         raise OptionError(f"--select chooses an index of a dimension of --by, and {stray[0]!r} is not one.")

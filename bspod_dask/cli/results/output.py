@@ -23,6 +23,11 @@ _FOREIGN = (
 _PAGES = (".html", ".htm")
 
 
+def add_output_flags(parser: argparse.ArgumentParser) -> None:
+    about = "of a .mat file (default: 5 up to 256 MB, then 7.3)"
+    parser.add_argument("--mat-version", choices=["5", "7.3"], help=about)
+
+
 def names_a_file(path: str) -> bool:
     """Whether the suffix is that of some format other than Zarr."""
     from bspod_dask.io.export import WRITERS
@@ -34,14 +39,13 @@ def check_file(path: str, args: argparse.Namespace) -> None:
     """Refuse now what `write_file` would refuse after the work."""
     from bspod_dask.io.export import export_suffix
     from bspod_dask.io.export.files import check_free
-    from bspod_dask.io.export.vtk import VTK_SUFFIXES
-    from bspod_dask.io.mesh.cells import import_pyvista
+    from bspod_dask.io.mesh.vtk_cells import import_pyvista
     from bspod_dask.storage.locations import Location
 
     if is_page(path):
         if Location.at(path).remote:
             raise OptionError("A report is written to a local file. Give the path of one.")
-    elif export_suffix(path) in VTK_SUFFIXES:
+    elif export_suffix(path) == ".vtk":
         import_pyvista()
     if Location.at(path) in map(Location.at, args.input):
         raise OptionError(f"{path} is the input. Choose another name for the output.")
@@ -60,7 +64,10 @@ def write_file(result: "xr.Dataset", path: str, args: argparse.Namespace) -> Non
     if is_page(path):
         written = bd.report(select(result, (), single=True), path, overwrite=args.overwrite)
     else:
-        written = bd.export(result, path, overwrite=args.overwrite, max_memory=args.max_memory)
+        version, mesh = getattr(args, "mat_version", None), getattr(args, "export_mesh", None)
+        written = bd.export(
+            result, path, overwrite=args.overwrite, max_memory=args.max_memory, mat_version=version, mesh=mesh
+        )
     print(f"Wrote {written}")
 
 
@@ -73,7 +80,7 @@ def command_line(words: Sequence[str]) -> str:
             if not equals:
                 next(rest, None)
         elif "://" in word:
-            kept.append(re.sub(r"(?<=://)[^/]*@|\?[^/]*=.*", "", word))
+            kept.append(re.sub(r"(?<=://)[^/]*@|\?[^/?]*=.*", "", word))
         else:
             kept.append(word)
     return shlex.join(["bspod", *kept])

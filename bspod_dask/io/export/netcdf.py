@@ -70,10 +70,10 @@ def open_export(path: str | os.PathLike[str]) -> xr.Dataset:
         )
     large, variables = _large(result), {}
     for name, variable in result.variables.items():
-        if name in large:
-            variable = variable.chunk(dict(zip(variable.dims, piece_shape(variable), strict=True)))
-        elif "calendar" in variable.attrs or str(variable.attrs.get("dtype")).startswith("timedelta"):
+        if "calendar" in variable.attrs or str(variable.attrs.get("dtype")).startswith("timedelta"):
             variable = xr.decode_cf(xr.Dataset({name: variable})).variables[name].compute()
+        elif name in large:
+            variable = variable.chunk(dict(zip(variable.dims, piece_shape(variable), strict=True)))
         else:
             variable = variable.compute()
         variables[name] = variable

@@ -1,0 +1,113 @@
+"""What the commands write, which results they take, and how they meet a mistyped word."""
+
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+import xarray as xr
+
+import bspod_dask as bd
+from bspod_dask.cli.main import main
+from bspod_dask.cli.results.output import command_line
+from bspod_dask.spelling import did_you_mean
+from tests.checks import assert_same, labelled
+
+RECORD = labelled((64, 3, 5)).to_dataset()
+
+
+@pytest.fixture
+def bspod(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    RECORD.to_netcdf("in.nc", engine="h5netcdf")
+    return lambda line: main(shlex.split(line))
+
+
+def names(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("name", "read"),
+    [
+        ("out.nc", lambda path: xr.load_dataset(path, engine="h5netcdf")),
+        ("out.MAT", scipy.io.loadmat),
+        ("out.csv", pd.read_csv),
+        ("out_0.5", xr.open_zarr),
+    ],
+)
+def test_the_suffix_decides_the_format(bspod, name, read, tmp_path, capsys):
+    assert bspod(f"run in.nc --n-f 8 -o {name}") == 0
+    np.testing.assert_allclose(np.ravel(read(name)["eigenvalue"]), np.ravel(bd.bspod(RECORD, 8).eigenvalue))
+    assert names(tmp_path) == ["in.nc", name] and "unexported" not in capsys.readouterr().out
+    assert bspod(f"run in.nc -o {name}") == 2 and "--overwrite" in capsys.readouterr().err
+    assert bspod(f"run in.nc -o {name} --overwrite") == 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("-o out.h5", "End it with .nc"),
+        ("-o out.nc4", "Did you mean 'nc'?"),
+        ("-o absent/out.mat", "no folder"),
+        ("-o in.nc --overwrite", "is the input"),
+        ("-o out.nc --method fourier", "Zarr only"),
+        ("-o out.vtu --no-mode-shapes", "hold mode shapes"),
+        ("-o out.nc --mat-version 5", "does not apply"),
+        ("-o out.zarr --report page.pdf", ".html"),
+        ("-o out.zarr --report page.html --by y", "--select y=VALUE"),
+        ("-o out.zarr --select y=0", "--by"),
+    ],
+)
+def test_a_wrong_output_is_refused_before_the_job(bspod, flags, message, tmp_path, capsys):
+    assert bspod(f"run in.nc {flags}") == 2 and message in capsys.readouterr().err
+    assert names(tmp_path) == ["in.nc"]
+
+
+def test_a_failed_export_keeps_the_result(bspod, tmp_path, capsys):
+    def full(*_, **__):
+        raise bd.StoreError("The disk is full.")
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(bd, "export", full)
+        assert bspod("run in.nc --n-f 8 -o out.mat") == 2
+    assert "out.mat.unexported.zarr" in capsys.readouterr().err
+    assert_same(bd.open_result("out.mat.unexported.zarr"), bd.bspod(RECORD, 8))
+
+
+def test_the_result_keeps_the_command_that_repeats_it(bspod):
+    line = "run in.nc --window tukey,0.2 -o 'a b.zarr' --overwrite"
+    assert bspod(line) == 0
+    assert bd.open_result("a b.zarr").attrs["command"] == xr.open_zarr("a b.zarr").command == f"bspod {line}"
+
+
+@pytest.mark.parametrize("flag", ["--storage-options secret", "--storage-options=secret", "--storage secret"])
+def test_the_kept_command_has_no_credentials(flag):
+    words = ["run", "ftp://me:secret@127.0.0.1/a?.nc?token=secret", *flag.split(), "--store", "out.zarr"]
+    assert command_line(words) == "bspod run 'ftp://127.0.0.1/a?.nc' --store out.zarr"
+
+
+@pytest.mark.parametrize(
+    ("line", "meant"),
+    [
+        ("rnu in.nc", "run"),
+        ("run in.nc --method welsh", "welch"),
+        ("run in.nc --nf 8", "--n-f"),
+        ("run in.nc --max_memory=1GB", "--max-memory"),
+    ],
+)
+def test_a_mistyped_word_gets_a_suggestion(bspod, line, meant, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        bspod(line)
+    assert f"Did you mean '{meant}'?" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("word", "meant"),
+    [("tiem", "'time'"), ("vort", "'vorticity_z'"), ("U_x", "'Ux'"), ("Uz", None), ("", None)],
+)
+def test_only_close_names_are_suggested(word, meant):
+    assert did_you_mean(word, ["time", "vorticity_z", "Ux", "Uy", 3]) == (
+        f" Did you mean {meant}?" if meant else ""
+    )
