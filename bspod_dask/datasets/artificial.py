@@ -13,12 +13,11 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from bspod_dask.errors import OptionError, RecordError
 
-__all__ = ["broadband_tonal", "broadband_tonal_truth"]
-
 _BRANCHES = ((1.0, 200.0, 0.5), (0.5, 150.0, 1.5))
 _TONES = ((5.0, 23.0, 3.0), (3.0, 25.0, 8.0), (6.0, 30.0, 5.0), (5.0, 75.0, 3.0), (5.0, 125.0, 6.0))
 _CHUNK_BYTES = 32 * 2**20
 _BATCH_VALUES = 2**18
+_PERIODS = 4  # record lengths after which a signal that is not periodic does repeat
 
 
 def broadband_tonal(
@@ -32,6 +31,7 @@ def broadband_tonal(
     branches: Sequence[tuple[float, float, float]] = _BRANCHES,
     tones: Sequence[tuple[float, float, float]] = _TONES,
     real: bool = False,
+    periodic: bool = True,
     seed: int = 0,
     dtype: DTypeLike | None = None,
     chunks: Any = None,
@@ -58,6 +58,9 @@ def broadband_tonal(
         The frequencies need not be on the Fourier grid.
     real : bool
         Return the real part. Its one-sided spectrum and tone powers are half those of the complex signal.
+    periodic : bool
+        The paper's branches repeat after `n_t` snapshots, which no measurement does. False gives the same
+        spectrum, cut from a series four times as long.
     seed : int
     dtype : optional
         Double precision by default. The values are computed in double precision and then rounded.
@@ -110,6 +113,7 @@ def broadband_tonal(
         "branches": branch_table.ravel().tolist(),
         "tones": tone_table.ravel().tolist(),
         "real": int(real),
+        "periodic": int(bool(periodic)),
         "seed": int(seed),
     }
     if chunks is None:
@@ -203,6 +207,7 @@ def _chunk(attrs: dict[str, Any], block_info: Any = None) -> np.ndarray:
     """One chunk. Every task draws the same random numbers, and no point's arithmetic involves another."""
     n_t, n_x = block_info[None]["shape"]
     (t_0, t_1), (x_0, x_1) = block_info[None]["array-location"]
+    n_t *= 1 if attrs["periodic"] else _PERIODS
     length, duration = attrs["length"], n_t * attrs["dt"]
     branch_seed, tone_seed = np.random.SeedSequence(attrs["seed"]).spawn(2)
 

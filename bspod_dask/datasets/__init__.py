@@ -1,0 +1,5 @@
+"""Records to try the package on."""
+
+from bspod_dask.datasets.artificial import broadband_tonal, broadband_tonal_truth
+
+__all__ = ["broadband_tonal", "broadband_tonal_truth"]
