@@ -39,5 +39,6 @@ class SpodAccessor:
     reconstruct = _Method("analysis.time_domain")
     plot_spectrum = _Method("plotting.spectrum")
     plot_mode = _Method("plotting.modes")
+    plot_modes = _Method("plotting.modes")
     animate_mode = _Method("plotting.animation")
     plot_weights = _Method("plotting.frequency_weights")

@@ -4,48 +4,89 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bspod_dask.cli.record_flags import storage_options_from_flags
+from bspod_dask.cli.results.flags import add_select_flag, result_from_flags
 from bspod_dask.errors import OptionError
 
 if TYPE_CHECKING:
-    import xarray as xr
+    from matplotlib.figure import Figure
 
 # The flags that go to each kind of plot under the same name, when they are given.
-_SHAPE = ("frequency", "mode", "variable", "plane", "limit", "cmap")
+_SPECTRUM = (
+    "welch",
+    "confidence",
+    "tones",
+    "f_range",
+    "modes",
+    "strouhal",
+    "xscale",
+    "yscale",
+    "color",
+    "label",
+)
+_SHAPE = ("plane", "limit", "cmap", "colorbar", "mean_contours", "strouhal", "xlim", "ylim")
+_SPECTRA = ("density", "premultiplied", "fraction")
 _OPTIONS = {
-    "spectrum": ("welch", "confidence", "tones", "f_range"),
-    "mode": (*_SHAPE, "part"),
-    "animation": (*_SHAPE, "frames"),
-    "weights": ("mode", "ell", "f_range"),
+    **dict.fromkeys(("spectrum", *_SPECTRA), _SPECTRUM),
+    "mode": ("frequency", "mode", "variable", "part", *_SHAPE),
+    "modes": ("frequencies", "modes", "variables", "part", *_SHAPE),
+    "weights": ("mode", "ell", "f_range", "strouhal"),
+    "animation": ("frequency", "mode", "variable", "frames", *_SHAPE),
 }
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff")
 _WRITERS = {".gif": "pillow", ".mp4": "ffmpeg"}
+# A picture, or all the frames of a GIF, are held in memory at four bytes a pixel.
+_MOST_PIXELS = 2**28
+_WIDEST_FILM = 4096
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags of ``bspod plot``."""
+    switch, scales = argparse.BooleanOptionalAction, ["linear", "log"]
     add = parser.add_argument
-    add("input", metavar="RESULT", help="a store that bspod run wrote")
     add("-o", "--output", metavar="FILE", help="such as .png, .pdf or .gif (default: RESULT_KIND.png)")
-    add("--kind", choices=list(_OPTIONS), help="default: spectrum; mode with --frequency; animation for .gif")
-    add("--overwrite", action="store_true", help="replace FILE if it exists")
+    add(
+        "--kind",
+        choices=list(_OPTIONS),
+        help="default: the first that takes the flags given; animation for .gif",
+    )
     add("--dpi", type=int, default=150, help="dots per inch (default 150)")
-    add("--storage-options", metavar="JSON", help="fsspec options for a URL")
-    add = parser.add_argument_group("spectrum and frequency weights").add_argument
+    add_shared_flags(parser)
+    add = parser.add_argument_group("spectra and frequency weights").add_argument
     add("--f-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="frequencies to show")
+    add("--xscale", choices=scales, help="default: log if premultiplied")
+    add("--yscale", choices=scales, help="default: log for a density")
     add("--welch", metavar="RESULT", help="a Welch result to draw underneath")
     add("--confidence", type=float, metavar="LEVEL", help="of the shaded interval (default 0.95); 0 for none")
-    add("--tones", action=argparse.BooleanOptionalAction, help="mark them; on by default")
+    add("--tones", action=switch, help="mark them; on by default")
+    add("--color", metavar="NAME", help="of the curves")
+    add("--label", metavar="TEXT", help="of the curves")
     add("--ell", type=float, help="exponent of the frequency weights (default 1)")
-    add = parser.add_argument_group("mode and animation").add_argument
+    add = parser.add_argument_group("mode, modes and animation").add_argument
     add("--frequency", type=float, metavar="F", help="default: where the mode is strongest")
     add("--mode", type=int, metavar="N", help="default: 0, the leading one")
     add("--variable", metavar="NAME", help="default: the first field")
-    add("--plane", nargs="+", action="extend", metavar="AXIS=VALUE", help="cut of a volume, such as z=0.1")
+    add("--frequencies", type=float, nargs="+", metavar="F", help="rows of a grid (default: the tones)")
+    add("--modes", type=int, nargs="+", metavar="N", help="columns of a grid, or curves of a spectrum")
     add("--part", choices=["real", "imag", "abs", "phase"], help="default: real")
+    add("--mean-contours", nargs="?", const=True, metavar="NAME", help="of the field drawn, or the one named")
+    add("--xlim", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the part to show, across the page")
+    add("--ylim", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the part to show, up the page")
     add("--limit", type=float, help="end of the colour scale (default: the largest magnitude)")
     add("--cmap", metavar="NAME", help="a matplotlib colour map")
+    add("--colorbar", action=switch, help="on by default")
     add("--frames", type=int, metavar="N", help="in one period (default 25)")
+
+
+def add_shared_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that ``bspod report`` has too."""
+    add = parser.add_argument
+    add("input", metavar="RESULT", help="a store or NetCDF file that bspod run wrote")
+    add("--overwrite", action="store_true", help="replace FILE if it exists")
+    add("--storage-options", metavar="JSON", help="fsspec options for a URL")
+    add_select_flag(parser)
+    add("--strouhal", type=float, nargs=2, metavar=("LENGTH", "SPEED"), help="show f LENGTH / SPEED for f")
+    add("--variables", nargs="+", metavar="NAME", help="the fields whose modes are shown side by side")
+    add("--plane", nargs="+", action="extend", metavar="AXIS=VALUE", help="cut of a volume, such as z=0.1")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -54,31 +95,45 @@ def run(args: argparse.Namespace) -> None:
 
     from bspod_dask.io.export.files import staged
     from bspod_dask.options import whole_number
+    from bspod_dask.plotting.animation import trim
 
-    kind = _kind(args)
+    names = dict.fromkeys(name for names in _OPTIONS.values() for name in names)
+    given = {name: value for name in names if (value := getattr(args, name)) is not None}
+    kind = _kind(args, given)
     output = _output(args, kind)
     dpi = whole_number("--dpi", args.dpi, 20, 2400)
-    options = _options(args, kind)
-    result = _open(args.input, args)
+    options = _options(args, kind, given)
+    spod = result_from_flags(args.input, args).spod
     figure = Figure((8.0, 4.5), layout="compressed")
     with staged(output, overwrite=args.overwrite) as draft:
         if kind == "animation":
-            animation = result.spod.animate_mode(ax=figure.subplots(), **options)
-            animation.save(draft, writer=_WRITERS[output.suffix.lower()], dpi=dpi)
+            writer = _WRITERS[output.suffix.lower()]
+            animation = spod.animate_mode(ax=figure.subplots(), **options)
+            trim(figure)
+            _check_size(figure, dpi, (args.frames or 25) if writer == "pillow" else 1, film=True)
+            animation.save(draft, writer=writer, dpi=dpi)
         else:
-            getattr(result.spod, f"plot_{kind}")(ax=figure.subplots(), **options)
+            place = {"figure": figure} if kind == "modes" else {"ax": figure.subplots()}
+            getattr(spod, "plot_spectrum" if kind in _SPECTRA else f"plot_{kind}")(**place, **options)
+            _check_size(figure, dpi, 1, film=False)
             figure.savefig(draft, dpi=dpi, bbox_inches="tight")
     print(f"Wrote {output}")
 
 
-def _kind(args: argparse.Namespace) -> str:
+def _kind(args: argparse.Namespace, given: dict[str, object]) -> str:
     if args.kind:
         return str(args.kind)
-    if args.frames is not None or Path(args.output or "").suffix.lower() in _WRITERS:
+    if Path(args.output or "").suffix.lower() in _WRITERS:
         return "animation"
-    if args.ell is not None:
-        return "weights"
-    return "mode" if any(getattr(args, name) is not None for name in _OPTIONS["mode"]) else "spectrum"
+    return min(_OPTIONS, key=lambda kind: len(given.keys() - _OPTIONS[kind]))
+
+
+def _check_size(figure: "Figure", dpi: int, frames: int, *, film: bool) -> None:
+    width, height = (figure.get_size_inches() * dpi).round()
+    if frames * width * height > _MOST_PIXELS or (film and max(width, height) > _WIDEST_FILM):
+        remedy = "--dpi or --frames" if frames > 1 else "--dpi"
+        size = f"{frames} frames of " * (frames > 1) + f"{width:.0f} × {height:.0f} pixels"
+        raise OptionError(f"That would be {size}, which is too large. Give a lower {remedy}.")
 
 
 def _output(args: argparse.Namespace, kind: str) -> Path:
@@ -93,19 +148,22 @@ def _output(args: argparse.Namespace, kind: str) -> Path:
     return output
 
 
-def _options(args: argparse.Namespace, kind: str) -> dict[str, object]:
-    names = dict.fromkeys(name for names in _OPTIONS.values() for name in names)
-    options = {name: value for name in names if (value := getattr(args, name)) is not None}
-    if unused := [name for name in options if name not in _OPTIONS[kind]]:
+def _options(args: argparse.Namespace, kind: str, given: dict[str, object]) -> dict[str, object]:
+    options = given | {"kind": kind} if kind in _SPECTRA else dict(given)
+    if unused := [name for name in given if name not in _OPTIONS[kind]]:
         flag = unused[0].replace("_", "-")
         raise OptionError(f"--{flag} does not apply to --kind {kind}. Drop it, or change --kind.")
     if args.welch:
-        options["welch"] = _open(args.welch, args)
+        options["welch"] = result_from_flags(args.welch, args)
     if args.confidence == 0:
         options["confidence"] = None
     if args.plane:
-        options["plane"] = dict(map(_cut, args.plane))
+        options["plane"] = plane_from_flags(args)
     return options
+
+
+def plane_from_flags(args: argparse.Namespace) -> dict[str, float | str]:
+    return dict(map(_cut, args.plane or ()))
 
 
 def _cut(word: str) -> tuple[str, float | str]:
@@ -116,12 +174,3 @@ def _cut(word: str) -> tuple[str, float | str]:
         return name, float(value)
     except ValueError:
         return name, value
-
-
-def _open(path: str, args: argparse.Namespace) -> "xr.Dataset":
-    from bspod_dask.io.stored import open_result
-
-    result = open_result(path, storage_options=storage_options_from_flags(args))
-    if "eigenvalue" not in result:
-        raise OptionError(f"{path} is a stored transform, not a result. Decompose it first, with bspod run.")
-    return result

@@ -9,8 +9,8 @@ from bspod_dask.analysis.tones import attribute
 from bspod_dask.errors import OptionError
 from bspod_dask.kernels.attribution import check_ell
 from bspod_dask.options import whole_number
-from bspod_dask.plotting.canvas import PLAIN, axes_or_new, axis_label
-from bspod_dask.plotting.section import bands_in
+from bspod_dask.plotting.canvas import PLAIN, FrequencyScale, Range, axes_or_new
+from bspod_dask.plotting.picking import bands_in
 
 
 def plot_weights(
@@ -19,7 +19,8 @@ def plot_weights(
     ax: Axes | None = None,
     mode: int = 0,
     ell: float = 1.0,
-    f_range: tuple[float | None, float | None] | None = None,
+    f_range: Range | None = None,
+    strouhal: tuple[float, float] | None = None,
 ) -> Axes:
     """Plot each bin's frequency weight, ``|Θ| ** ell`` over its sum in the band.
 
@@ -35,6 +36,8 @@ def plot_weights(
     ell : float
     f_range : (low, high), optional
         Draw only the bands that reach into this range. About twenty bands are legible.
+    strouhal : (length, speed), optional
+        Draw against the Strouhal number. `f_range` stays in the result's units.
 
     Returns
     -------
@@ -56,25 +59,26 @@ def plot_weights(
     if isinstance(exponent := check_ell(ell), str):
         raise OptionError("The weights are drawn for one exponent. Pass a number as ell, such as 1.")
     result = bands_in(result, f_range).sel(mode=[mode])
-    low, high = band_edges(result)
+    scale = FrequencyScale.of(result, strouhal)
+    low, high = np.multiply(band_edges(result), scale.factor)
     bins, weights = _bin_weights(result, exponent)
 
     ax = axes_or_new(ax, (8.0, 3.5))
     for parity, color in enumerate(("black", "0.5")):
         # A column of NaN parts each band's curve from the next.
         x, y = (np.pad(a[parity::2], ((0, 0), (0, 1)), constant_values=np.nan) for a in (bins, weights))
-        ax.plot(x.ravel(), y.ravel(), color=color, linewidth=0.8, marker=".", markersize=2)
+        ax.plot(x.ravel() * scale.factor, y.ravel(), color=color, linewidth=0.8, marker=".", markersize=2)
     across = ax.get_xaxis_transform()
     shaded = list(zip(low[::2], (high - low)[::2], strict=True))
     ax.broken_barh(shaded, (0, 1), transform=across, color="0.92", linewidth=0, zorder=0)
     ax.hlines(1 / result["n_f"].values, low, high, color="C2", linewidth=1, label="1 / n_f")
     for power, color in {np.inf: "C0", exponent: "C1"}.items():
-        frequency = attribute(result, power)["frequency"].values.ravel()
+        frequency = attribute(result, power)["frequency"].values.ravel() * scale.factor
         name = "ℓ = ∞" if power == np.inf else f"ℓ = {power:g}"
         ax.vlines(frequency, 0, 1, transform=across, color=color, linestyle="--", linewidth=0.8, label=name)
     ax.set_xlim(low.min(), high.max())
     ax.set_ylim(0, 1.05 * np.nanmax([*weights.ravel(), 1 / result["n_f"].values.min()]))
-    ax.set_xlabel(axis_label(result["band"]), **PLAIN)
+    ax.set_xlabel(scale.label, **PLAIN)
     ax.set_ylabel(f"frequency weight β of mode {mode}", **PLAIN)
     ax.legend(fontsize="small", loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, frameon=False)
     return ax

@@ -1,34 +1,27 @@
-"""The shape of a mode."""
+"""The shapes of modes: one, or a grid of them."""
 
-import numbers
-from collections.abc import Callable, Mapping
-from typing import Literal
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.collections import Collection
 from matplotlib.colors import Colormap
-from matplotlib.tri import Triangulation
-from scipy.spatial import KDTree
+from matplotlib.figure import Figure
 
+from bspod_dask.analysis.selection import band_edges, choose_modes, mode_shapes, require
 from bspod_dask.errors import OptionError
-from bspod_dask.io.mesh.positions import role
-from bspod_dask.options import choice
-from bspod_dask.plotting.canvas import PLAIN, axes_or_new, axis_label, units_of
-from bspod_dask.plotting.section import Section, section
+from bspod_dask.plotting.canvas import FrequencyScale, Range, axes_or_new
+from bspod_dask.plotting.painter import Painter, Part
+from bspod_dask.plotting.picking import (
+    Mode,
+    fields_of,
+    pick_field,
+    pick_mode,
+    tones_if_known,
+)
+from bspod_dask.plotting.section import Plane, section
 
-Part = Literal["real", "imag", "abs", "phase"]
-# For each part: its function, its label and its colour map. The diverging map is grey at 0, not blank.
-_PARTS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str, str]] = {
-    "real": (np.real, "Re {}", "coolwarm"),
-    "imag": (np.imag, "Im {}", "coolwarm"),
-    "abs": (np.abs, "|{}|", "viridis"),
-    "phase": (np.angle, "phase of {} [rad]", "twilight_shifted"),
-}
-# A triangle this many times longer than the edges around its corners spans a hole, such as a body.
-_HOLE = 4.0
+_MOST_PANELS = 100
 
 
 def plot_mode(
@@ -38,15 +31,19 @@ def plot_mode(
     *,
     ax: Axes | None = None,
     variable: str | None = None,
-    plane: Mapping[str, float | str] | None = None,
+    plane: Plane | None = None,
     part: Part = "real",
     limit: float | None = None,
     cmap: str | Colormap | None = None,
     colorbar: bool = True,
+    mean_contours: bool | str = False,
+    strouhal: tuple[float, float] | None = None,
+    xlim: Range | None = None,
+    ylim: Range | None = None,
 ) -> Axes:
-    """Plot one mode along a line, or on a rectilinear, curvilinear, polar or scattered set of points.
+    """Plot one mode along a line, in a mesh's cells, on a grid or on scattered points.
 
-    Of a stored result, only the chunks that hold that mode are read. Masked points stay blank.
+    Of a stored result, only the chunks that hold that mode are read. Bodies and masked points stay blank.
 
     Parameters
     ----------
@@ -67,6 +64,12 @@ def plot_mode(
     cmap : optional
         A matplotlib colour map.
     colorbar : bool
+    mean_contours : bool or str
+        Add contours of the time mean: of the field drawn, or of the one named.
+    strouhal : (length, speed), optional
+        Give the title as a Strouhal number. `frequency` stays in the result's units.
+    xlim, ylim : (low, high), optional
+        The part to show, across and up the page.
 
     Returns
     -------
@@ -80,90 +83,132 @@ def plot_mode(
     >>> result.spod.plot_mode(75, ax=Figure().subplots()).get_title()
     'mode 0 at 75 Hz'
     """
-    choice("part", part, tuple(_PARTS))
-    shape = section(result, "plot_mode", frequency, mode, variable, plane)
-    return draw(ax, shape, part, limit, cmap, colorbar)[0]
+    chosen, field = pick_mode(result, "plot_mode", frequency, mode), pick_field(result, variable)
+    points, scale = section(result, "plot_mode", plane), FrequencyScale.of(result, strouhal)
+    painter = Painter(result, points, scale, part, limit, cmap, colorbar, mean_contours, xlim, ylim)
+    shape = painter.read(chosen, field)
+    ax = axes_or_new(ax, painter.panel_size(6.4, 4.2))
+    painter.draw(ax, chosen, field, shape)
+    return ax
 
 
-def draw(
-    ax: Axes | None,
-    shape: Section,
-    part: str,
-    limit: float | None,
-    cmap: str | Colormap | None,
-    colorbar: bool,
-) -> tuple[Axes, Callable[[np.ndarray], None]]:
-    """Draw a section. Returns the axes, and a function that shows other values on the same points."""
-    if limit is not None and not (isinstance(limit, numbers.Real) and 0 < limit < np.inf):
-        raise OptionError(f"limit={limit!r} cannot be used. Pass a positive number.")
-    if isinstance(cmap, str) and cmap not in colormaps:
-        raise OptionError(f"cmap={cmap!r} is not a colour map. Give one of matplotlib's, such as 'RdBu_r'.")
-    function, label, default_cmap = _PARTS[part]
-    values, label = function(shape.values), label.format(shape.name)
-    top = limit or (np.pi if part == "phase" else float(np.nanmax(abs(shape.values))) or 1.0)
-    bottom = 0.0 if part == "abs" else -top
+def plot_modes(
+    result: xr.Dataset,
+    frequencies: float | Sequence[float] | None = None,
+    modes: int | Sequence[int] | None = None,
+    variables: str | Sequence[str] | None = None,
+    *,
+    figure: Figure | None = None,
+    plane: Plane | None = None,
+    part: Part = "real",
+    limit: float | None = None,
+    cmap: str | Colormap | None = None,
+    colorbar: bool = True,
+    mean_contours: bool | str = False,
+    strouhal: tuple[float, float] | None = None,
+    xlim: Range | None = None,
+    ylim: Range | None = None,
+) -> Figure:
+    """Plot a grid of mode shapes: a row for each frequency, and a column for each mode and field.
 
-    ax = axes_or_new(ax)
-    ax.set_title(shape.title, **PLAIN)
-    ax.set_xlabel(axis_label(shape.axes[0]), **PLAIN)
-    if shape.kind == "line":
-        x, envelope = shape.axes[0].values, abs(shape.values)
-        (line,) = ax.plot(x, values, marker="." if len(x) < 40 else "")
-        if part in ("real", "imag"):
-            ax.fill_between(x, -envelope, envelope, color=line.get_color(), alpha=0.12, lw=0)
-        ax.set_ylim(1.08 * bottom, 1.08 * top)
-        ax.set_ylabel(label, **PLAIN)
-        return ax, line.set_ydata
+    Options that are not listed here are those of `plot_mode`. Each panel has its own scale unless there is a
+    `limit`. A mode beyond its band's rank leaves a gap.
 
-    artist, placed = _colour(ax, shape, values)
-    artist.set(cmap=cmap or default_cmap, clim=(bottom, top), rasterized=True)
-    ax.set_ylabel(axis_label(shape.axes[1]), **PLAIN)
-    if _same_scale(*shape.axes):
-        ax.set_aspect("equal")
-    if colorbar:
-        extend = "neither" if limit is None else "max" if part == "abs" else "both"
-        ax.figure.colorbar(artist, ax=ax, extend=extend).set_label(label, **PLAIN)
-    return ax, lambda new: artist.set_array(np.ma.masked_invalid(new[placed]))
+    Parameters
+    ----------
+    frequencies : float or list of float, optional
+        By default the six strongest tones or, if there are none, the three strongest bands.
+    modes : int or list of int, optional
+        By default the leading one; for a default tone, the one that holds it.
+    variables : str or list of str, optional
+        By default the first four fields.
+    figure : matplotlib.figure.Figure, optional
+        An empty one, which is resized to fit. By default, a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import bspod_dask as bd
+    >>> from matplotlib.figure import Figure
+    >>> result = bd.bspod(bd.datasets.broadband_tonal(2000, 20), n_f=20)
+    >>> [ax.get_title() for ax in result.spod.plot_modes([75, 125], figure=Figure()).axes]
+    ['mode 0 at 75 Hz', 'mode 0 at 125 Hz']
+    """
+    require(result, "plot_modes")
+    mode_shapes(result, "plot_modes")
+    if not isinstance(figure, Figure | None):
+        raise OptionError(f"figure is a {type(figure).__name__}. Pass an empty matplotlib Figure, or none.")
+    rows = _rows(result, frequencies, modes)
+    names = [] if variables is None else np.atleast_1d(variables).tolist()
+    fields = fields_of(result)[:4] if variables is None else [pick_field(result, name) for name in names]
+    n_columns = len(rows[0]) * len(fields) if rows else 0
+    if not 0 < len(rows) * n_columns <= _MOST_PANELS:
+        raise OptionError(
+            f"That would be {len(rows) * n_columns} panels. "
+            f"Choose frequencies, modes and variables that make 1 to {_MOST_PANELS}."
+        )
+    points, scale = section(result, "plot_modes", plane), FrequencyScale.of(result, strouhal)
+    painter = Painter(result, points, scale, part, limit, cmap, colorbar, mean_contours, xlim, ylim)
+    panels = {
+        (i, j * len(fields) + k): (mode, field, painter.read(mode, field))
+        for i, row in enumerate(rows)
+        for j, mode in enumerate(row)
+        for k, field in enumerate(fields)
+        if mode
+    }
+
+    if figure is None:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure()
+    width, height = painter.panel_size(4.4 if n_columns == 1 else 3.4, 2.2)
+    # Only the outer panels have the labels of the axes, for which a panel's size allows.
+    figure.set_size_inches(n_columns * width, len(rows) * (height - 0.4) + 0.4)
+    figure.set_layout_engine("compressed", wspace=0.04)
+    places, first = figure.add_gridspec(len(rows), n_columns), None
+    for (i, j), panel in panels.items():
+        ax = figure.add_subplot(places[i, j], sharex=first, sharey=first if len(points.axes) == 2 else None)
+        painter.draw(ax, *panel)
+        first = first or ax
+        ax.title.set_fontsize("medium")
+        if (i + 1, j) in panels:
+            ax.set_xlabel("")
+            ax.tick_params(labelbottom=False)
+        if (i, j - 1) in panels and len(points.axes) == 2:
+            ax.set_ylabel("")
+            ax.tick_params(labelleft=False)
+    return figure
 
 
-def _same_scale(a: xr.DataArray, b: xr.DataArray) -> bool:
-    """Not a length against an angle, or against a length in other units."""
-    roles, units = {role(a.name), role(b.name)}, {units_of(a), units_of(b)} - {""}
-    return roles == {"lon", "lat"} or ("theta" not in roles and len(units) < 2)
+def _rows(
+    result: xr.Dataset, frequencies: float | Sequence[float] | None, modes: int | Sequence[int] | None
+) -> list[list[Mode | None]]:
+    """The modes of each row; None for a later one that its band lacks."""
+    wanted = _notable(result) if frequencies is None else [(f, None) for f in np.ravel(frequencies).tolist()]
+    if modes is None:
+        return [[pick_mode(result, "plot_modes", f, own)] for f, own in wanted]
+    numbers = choose_modes(xr.Dataset(coords={"mode": np.atleast_1d(result["mode"])}), modes)
+    rows: list[list[Mode | None]] = []
+    # Tones that share a band would give the same row twice.
+    firsts = [(f, pick_mode(result, "plot_modes", f, min(numbers))) for f, _ in wanted]
+    for f, first in {first.where.get("band"): (f, first) for f, first in firsts}.values():
+        power = result["eigenvalue"].isel(band=first.where.get("band", 0), missing_dims="ignore")
+        known = np.atleast_1d(result["mode"])[np.atleast_1d(power) > 0]
+        rows.append([pick_mode(result, "plot_modes", f, n) if n in known else None for n in numbers])
+    return rows
 
 
-def _colour(ax: Axes, shape: Section, values: np.ndarray) -> tuple[Collection, np.ndarray | slice]:
-    """The coloured artist, and which of the section's values it shows."""
-    x, y = (axis.values.astype(float) for axis in shape.axes)
-    if shape.kind in ("grid", "curvilinear"):
-        shading: Literal["nearest", "gouraud"] = "nearest" if shape.kind == "grid" else "gouraud"
-        return ax.pcolormesh(x, y, np.ma.masked_invalid(values), shading=shading), slice(None)
-    placed = np.isfinite(x) & np.isfinite(y)
-    x, y, values = x[placed], y[placed], values[placed]
-    mesh = _triangulate(x, y, np.isnan(values)) if shape.kind == "scattered" else None
-    if mesh is None:
-        size = float(np.clip(3e4 / len(x), 2, 80))
-        return ax.scatter(x, y, size, values, linewidths=0, plotnonfinite=True), placed
-    ax.margins(0)
-    return ax.tripcolor(mesh, values, shading="gouraud"), placed
-
-
-def _triangulate(x: np.ndarray, y: np.ndarray, masked: np.ndarray) -> Triangulation | None:
-    """Delaunay triangles that touch no masked point and span no hole; None if too few points get one."""
-    mesh = Triangulation(x, y)
-    ends = mesh.edges
-    lengths = np.hypot(*(np.diff(axis[ends])[:, 0] for axis in (x, y)))
-    owners, lengths = ends.ravel(), lengths.repeat(2)
-    counts = np.bincount(owners, minlength=len(x))
-    middle = np.minimum(np.cumsum(counts) - counts + (counts - 1) // 2, len(lengths) - 1)
-    usual = lengths[np.lexsort((lengths, owners))][middle]
-    # A point on a hole's rim may have mostly long edges, but its neighbours do not.
-    used = np.flatnonzero(counts)
-    where = np.column_stack([x, y])[used]
-    usual[used] = np.median(usual[used][KDTree(where).query(where, k=min(12, len(used)))[1]], axis=1)
-    corners = mesh.triangles
-    longest = np.hypot(*(axis[corners] - axis[np.roll(corners, 1, axis=1)] for axis in (x, y))).max(axis=1)
-    hidden = masked[corners].any(axis=1) | (longest > _HOLE * usual[corners].max(axis=1))
-    mesh.set_mask(hidden)
-    shown = len(np.unique(corners[~hidden]))
-    return mesh if len(x) >= 30 and shown >= 0.9 * np.count_nonzero(~masked & (counts > 0)) else None
+def _notable(result: xr.Dataset) -> list[tuple[float | None, int | None]]:
+    """A frequency in the band, and the mode, of the strongest tones or else bands, in ascending order."""
+    if "band" not in result.dims:
+        return [(None, None)]
+    found = tones_if_known(result)
+    if found.sizes["tone"]:
+        found = found.isel(tone=np.sort(np.argsort(-found["power"].values)[:6]))
+        return list(zip(found["band"].values.tolist(), found["mode"].values.tolist(), strict=True))
+    leading = result["eigenvalue"].isel(mode=0, missing_dims="ignore").values
+    strongest = np.argsort(-leading, kind="stable")[: np.clip(np.count_nonzero(leading > 0), 1, 3)]
+    return [(float(f), None) for f in np.sort(np.mean(band_edges(result), axis=0)[strongest])]

@@ -1,228 +1,201 @@
-"""Choose what a plot shows: a range of bands, or one mode cut down to a line or a plane."""
+"""Cut a result's points down to a line or a plane. Only coordinates are read for this."""
 
 import numbers
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from bspod_dask.analysis.selection import at, band_edges, choose_modes, mode_shapes, require
 from bspod_dask.errors import OptionError
-from bspod_dask.io.mesh.positions import axis_along, extent, is_real, radians, role, varying_positions
-from bspod_dask.io.names import listing
-from bspod_dask.options import check_f_range, whole_number
-from bspod_dask.plotting.canvas import quantity, units_of
+from bspod_dask.io.mesh.cells import Cells
+from bspod_dask.io.mesh.kept import INDEX, cells_of
+from bspod_dask.io.mesh.positions import extent, is_real, positions, role, varying_positions
+from bspod_dask.io.names import POSITIONS, listing
+from bspod_dask.plotting.arrangement import arrange, axis_of, rank, widest, with_positions
+from bspod_dask.plotting.canvas import quantity
+from bspod_dask.plotting.meshes import Blend, flat_surface, sliced
+from bspod_dask.plotting.surfaces import Curve, Surface
+from bspod_dask.spelling import did_you_mean
 
-Kind = Literal["line", "grid", "curvilinear", "scattered", "dots"]
-Arranged = tuple[Kind, xr.DataArray, list[xr.DataArray]]
-# Of two axes, the earlier one here runs across the page.
-_ACROSS = ("x", "lon", "y", "lat", "", "z", "r", "theta")
+Plane = Mapping[str, float | str]
 
 
 @dataclass(frozen=True, eq=False)
 class Section:
-    """A mode's complex values, with one coordinate for a line, or two: across and up the page."""
+    """The points that a plot shows, and how they lie on the page."""
 
-    kind: Kind
-    values: np.ndarray
-    axes: list[xr.DataArray]
-    name: str
-    title: str
-    frequency: float
+    where: dict[Hashable, int]  # the dimensions that were cut away
+    dims: tuple[Hashable, ...]  # those that are left, whose points the surface counts
+    surface: Curve | Surface
+    axes: list[xr.DataArray]  # across and up the page, for their names and units
+    notes: list[str]
+    blend: Blend | None = None
 
-
-def bands_in(result: xr.Dataset, f_range: tuple[float | None, float | None] | None) -> xr.Dataset:
-    """The bands that reach into a range of frequencies."""
-    low, high = band_edges(result)
-    start, stop = check_f_range(f_range) or (-np.inf, np.inf)
-    inside = np.flatnonzero((high >= start) & (low <= stop))
-    if not len(inside):
-        raise OptionError(
-            f"No band reaches into f_range={f_range}. Give a range within {low.min():g} to {high.max():g}."
-        )
-    return result.drop_vars("modes", errors="ignore").isel(band=inside)
+    def read(self, array: xr.DataArray, where: Mapping[Hashable, int]) -> np.ndarray:
+        """The values to draw, of the part of an array that `where` selects."""
+        # In one step, so that Dask can pass the whole selection on to the reader.
+        values = array.variable.isel({**self.where, **where}).transpose(*self.dims).values.ravel()
+        own = np.where(self.surface.index < 0, np.nan, values[self.surface.index])
+        return own if self.blend is None else own + self.blend.share * (values[self.blend.index] - own)
 
 
-def section(
-    result: xr.Dataset,
-    job: str,
-    frequency: float | None,
-    mode: int | None,
-    variable: str | None,
-    plane: Mapping[str, float | str] | None,
-) -> Section:
-    """Read the part of one mode that a plot shows. The options are those of `plot_mode`."""
-    result = _one_mode(result, job, frequency, mode)
-    field, name = _one_field(result, variable)
+def section(result: xr.Dataset, job: str, plane: Plane | None) -> Section:
+    """The section along `plane`, and through the middle of what else is too much for a page."""
     if not isinstance(plane, Mapping | None):
         raise OptionError(f"plane={plane!r} cannot be used. Pass a coordinate and its value: {{'z': 0.1}}.")
-    notes: list[str] = []
-    for key, value in (plane or {}).items():
-        field = _cut(field, key, value, notes)
-    sliced = "in_plane" in field.coords
-    field = field.squeeze()
-    while (dim := _surplus_dim(field)) is not None:
-        field = _take(field, dim, field.sizes[dim] // 2 if is_real(field[dim]) else 0, notes)
-    if field.ndim == 1 and not sliced and _rank(points := varying_positions(field)) == 3:
+    knife = _Knife(result["modes"].isel(band=0, mode=0, variable=0, missing_dims="ignore"))
+    cuts = dict(plane or {})
+    in_space = [key for key in cuts if role(key) in POSITIONS and key in knife.grid.coords]
+    # One cut across the points of a mesh can follow its cells, once all else has been chosen.
+    across = {key: cuts.pop(key) for key in in_space if len(in_space) == 1 and _is_mesh(knife.grid)}
+    for key, value in cuts.items():
+        knife.cut(key, value)
+    for dim in [dim for dim, size in knife.grid.sizes.items() if size == 1]:
+        knife.take(dim, 0)
+    if _is_mesh(knife.grid) and knife.dims is None:
+        for dim in [dim for dim in knife.grid.dims if dim not in knife.grid[INDEX].dims]:
+            knife.take_usual(dim)
+        if (cells := cells_of(knife.grid)) and (found := _of_cells(knife, cells, across)):
+            return found
+    for key, value in across.items():
+        knife.cut(key, value)
+    while (dim := _surplus_dim(knife.grid)) is not None:
+        knife.take_usual(dim)
+    if knife.grid.ndim == 1 and knife.dims is None and rank(points := varying_positions(knife.grid)) == 3:
         thinnest = min(reversed(points), key=extent)
-        field = _cut(field, str(thinnest.name), float(thinnest.min() + thinnest.max()) / 2, notes)
-    if field.ndim == 0:
+        knife.cut(str(thinnest.name), float(thinnest.min() + thinnest.max()) / 2)
+    if knife.grid.ndim == 0:
         raise OptionError(f"{job} needs more than one point. Read the value from result.modes instead.")
-    kind, field, axes = _arrange(field)
-    if not np.isfinite(values := field.values).any():
-        raise OptionError("Every point of this part of the mode is masked. Choose another plane or variable.")
-    f = float(result["frequency"])
-    title = ", ".join([f"mode {int(result['mode'])} at {quantity(f, result['band'])}", *notes])
-    return Section(kind, values, axes, name, title, f)
+    dims = knife.number()
+    return Section(knife.where, dims, *arrange(knife.grid), knife.notes)
 
 
-def _one_mode(result: xr.Dataset, job: str, frequency: float | None, mode: int | None) -> xr.Dataset:
-    require(result, job)
-    mode_shapes(result, job)
-    if mode is not None:
-        mode = whole_number("mode", mode, 0)
-        choose_modes(xr.Dataset(coords={"mode": np.atleast_1d(result["mode"])}), mode)
-    where = {}
-    if "mode" in result.dims:
-        where["mode"] = 0 if mode is None else result["mode"].values.tolist().index(mode)
-    if frequency is not None or "band" in result.dims:
-        require(result, job, "band")
-        bands = result[["eigenvalue"]].isel(where).assign(index=("band", np.arange(result.sizes["band"])))
-        band = bands["eigenvalue"].values.argmax() if frequency is None else at(bands, frequency)["index"]
-        where["band"] = int(band)
-    # In one step, so that Dask can pass the whole selection on to the reader.
-    result = result.isel(where)
-    if not float(result["eigenvalue"]) > 0:
-        raise OptionError(
-            f"Mode {int(result['mode'])} lies beyond the rank of the band at {float(result['band']):g}, "
-            "so it has no shape. Choose an earlier mode or another frequency."
-        )
-    return result
+class _Knife:
+    """Cuts a grid and keeps track of the points that are left: by dimension, or else by their numbers."""
+
+    def __init__(self, snapshot: xr.DataArray) -> None:
+        coords = {name: c.variable for name, c in snapshot.coords.items() if c.ndim}
+        self.grid = with_positions(xr.DataArray(np.broadcast_to(0, snapshot.shape), coords, snapshot.dims))
+        self.where: dict[Hashable, int] = {}
+        self.dims: tuple[Hashable, ...] | None = None
+        self.notes: list[str] = []
+
+    def number(self) -> tuple[Hashable, ...]:
+        """From now on, the grid's values are the numbers of its points along the dimensions returned."""
+        if self.dims is None:
+            self.dims = self.grid.dims
+            self.grid = self.grid.copy(deep=False, data=np.arange(self.grid.size).reshape(self.grid.shape))
+        return self.dims
+
+    def take(self, dim: Hashable, index: int) -> None:
+        self.grid = self.grid.isel({dim: index})
+        if self.dims is None:
+            self.where[dim] = index
+
+    def take_noted(self, dim: Hashable, index: int) -> None:
+        axis = axis_of(self.grid, dim)
+        value = axis.values[index]
+        self.notes.append(f"{axis.name} = {quantity(value, axis) if is_real(axis) else value}")
+        self.take(dim, index)
+
+    def take_usual(self, dim: Hashable) -> None:
+        """The middle of an axis; the first of labels, or of what may be a vector's components."""
+        axis = axis_of(self.grid, dim)
+        measured = is_real(axis) and (axis.size > 3 or axis.name in self.grid.coords)
+        self.take_noted(dim, axis.size // 2 if measured else 0)
+
+    def cut(self, key: str, value: float | str) -> None:
+        """Keep the grid plane nearest to a value or, where there is no such plane, the points next to it."""
+        grid = self.grid
+        names = [name for name in dict.fromkeys((*grid.dims, *grid.coords)) if grid[name].ndim]
+        if key not in names:
+            hint = did_you_mean(key, names)
+            raise OptionError(f"plane names {key!r}, which is no axis.{hint} Choose from {listing(names)}.")
+        axis = grid[key].compute()
+        if not is_real(axis):
+            labels = [str(label) for label in axis.values.ravel()]
+            if axis.ndim > 1 or str(value) not in labels:
+                hint = did_you_mean(value, labels)
+                raise OptionError(f"{key!r} has no label {value!r}.{hint} Choose from {listing(labels)}.")
+            return self.take_noted(axis.dims[0], labels.index(str(value)))
+        value = _within(key, value, axis.values)
+        points = [point for point in varying_positions(grid) if set(point.dims) <= set(axis.dims)]
+        if axis.ndim == 1 and (len(points) < 2 or not role(key)):
+            return self.take_noted(axis.dims[0], int(np.nanargmin(abs(axis.values - value))))
+        self._keep_near(axis, value)
+
+    def _keep_near(self, axis: xr.DataArray, value: float) -> None:
+        self.number()
+        grid = self.grid.stack(in_plane=axis.dims, create_index=False)
+        where = np.stack([p.values for p in varying_positions(grid) if p.dims == ("in_plane",)], axis=-1)
+        known = np.flatnonzero(np.isfinite(where).all(axis=1))
+        offset = abs(grid[axis.name].values[known] - value)
+        # A point is next to the plane if it is within half the local spacing, that of its sixth neighbour.
+        spacing = KDTree(where[known]).query(where[known], k=[min(7, len(known))])[0][:, 0]
+        near = known[offset <= np.maximum(spacing / 2, offset.min() + 1e-6 * extent(axis))]
+        self.notes.append(f"{axis.name} ≈ {quantity(value, axis)}")
+        self.grid = grid.isel(in_plane=near).drop_vars(str(axis.name)).assign_coords(in_plane=near)
 
 
-def _one_field(result: xr.Dataset, variable: str | None) -> tuple[xr.DataArray, str]:
-    field = result["modes"]
-    several = "variable" in (*field.coords, *field.dims)
-    labels = field["variable"] if several else result.attrs.get("record_name", "Φ")
-    names = [str(name) for name in np.atleast_1d(labels)]
-    if variable is not None and str(variable) not in names:
-        raise OptionError(f"The result has no variable {variable!r}. Choose from {listing(names)}.")
-    index = 0 if variable is None else names.index(str(variable))
-    return field.isel(variable=index, missing_dims="ignore"), names[index]
-
-
-def _take(field: xr.DataArray, dim: Hashable, index: int, notes: list[str]) -> xr.DataArray:
-    axis = _axis(field, dim)
-    value = axis.values[index]
-    notes.append(f"{axis.name} = {quantity(value, axis) if is_real(axis) else value}")
-    return field.isel({dim: index})
-
-
-def _cut(field: xr.DataArray, key: str, value: float | str, notes: list[str]) -> xr.DataArray:
-    """The grid plane nearest to a value or, where there is no such plane, the points next to it."""
-    names = [name for name in dict.fromkeys((*field.dims, *field.coords)) if field[name].ndim]
-    if key not in names:
-        raise OptionError(f"plane names {key!r}, which is no axis. Choose from {listing(names)}.")
-    axis = field[key].compute()
-    if not is_real(axis):
-        labels = [str(label) for label in axis.values.ravel()]
-        if axis.ndim > 1 or str(value) not in labels:
-            raise OptionError(f"{key!r} has no label {value!r}. Choose from {listing(labels)}.")
-        return _take(field, axis.dims[0], labels.index(str(value)), notes)
-    low, high = float(axis.min()), float(axis.max())
+def _within(key: str, value: float | str, places: np.ndarray) -> float:
+    low, high = float(np.nanmin(places)), float(np.nanmax(places))
     slack = 1e-4 * max(high - low, abs(low), abs(high))
     if not isinstance(value, numbers.Real) or not low - slack <= float(value) <= high + slack:
         raise OptionError(
             f"The plane {key}={value!r} misses the points. Give a value from {low:g} to {high:g}."
         )
-    points = [point for point in varying_positions(field) if set(point.dims) <= set(axis.dims)]
-    if axis.ndim == 1 and (len(points) < 2 or not role(key)):
-        return _take(field, axis.dims[0], int(np.nanargmin(abs(axis.values - float(value)))), notes)
-
-    field = field.stack(in_plane=axis.dims, create_index=False)
-    where = np.stack([point.values for point in varying_positions(field) if point.dims == ("in_plane",)], -1)
-    known = np.flatnonzero(np.isfinite(where).all(axis=1))
-    offset = abs(field[key].values[known] - float(value))
-    # A point is next to the plane if it is within half the local spacing, that of its sixth neighbour.
-    spacing = KDTree(where[known]).query(where[known], k=[min(7, len(known))])[0][:, 0]
-    near = known[offset <= np.maximum(spacing / 2, offset.min())]
-    notes.append(f"{key} ≈ {quantity(float(value), axis)}")
-    return field.isel(in_plane=near).drop_vars(key).assign_coords(in_plane=near)
+    return min(max(float(value), low), high)
 
 
-def _surplus_dim(field: xr.DataArray) -> Hashable | None:
+def _is_mesh(grid: xr.DataArray) -> bool:
+    """Whether the points have cells that say more than the axes of a rectilinear grid do."""
+    if INDEX not in grid.coords:
+        return False
+    points = varying_positions(grid)
+    return len(points) > 1 and any(point.ndim == grid[INDEX].ndim for point in points)
+
+
+def _of_cells(knife: _Knife, cells: Cells, across: Plane) -> Section | None:
+    """A flat mesh as it is, or a slice of a volume. None where the cells are of no use."""
+    grid, flat = knife.grid, cells.polygons()
+    index, found = np.arange(grid.size), positions(grid)
+    if flat is not None and not across:
+        axes = widest(varying_positions(grid))
+        page = [POSITIONS.index(role(axis.name)) for axis in axes]
+        curved = np.ptp(flat.points[:, 3 - sum(page)]) > 1e-4 * np.ptp(flat.points, axis=0).max()
+        notes = [*knife.notes, *([f"seen along {POSITIONS[3 - sum(page)]}"] if curved else [])]
+        return Section(knife.where, grid.dims, flat_surface(flat, index, page), axes, notes)
+    if flat is not None or cells.dimension < 3 or len(found) < 3:
+        return None
+    if across:
+        ((key, asked),) = across.items()
+        normal = POSITIONS.index(role(key))
+        value = _within(key, asked, cells.points[:, normal])
+    else:
+        normal = 2 - int(np.ptp(cells.points, axis=0)[::-1].argmin())
+        value = float(cells.points[:, normal].min() + cells.points[:, normal].max()) / 2
+    axes = list(found.values())
+    cut, note = sliced(cells, index, normal, value), f"{axes[normal].name} = {quantity(value, axes[normal])}"
+    if cut is None:
+        raise OptionError(f"The plane {note} passes between the parts of the mesh. Choose another plane.")
+    del axes[normal]
+    return Section(knife.where, grid.dims, cut[0], axes, [*knife.notes, note], cut[1])
+
+
+def _surplus_dim(grid: xr.DataArray) -> Hashable | None:
     """The next dimension to cut: one of labels, one beside scattered points, or the third of a grid."""
-    if field.ndim < 2:
+    if grid.ndim < 2:
         return None
-    if labelled := [dim for dim in field.dims if not is_real(field[dim])]:
+    if labelled := [dim for dim in grid.dims if not is_real(axis_of(grid, dim))]:
         return labelled[0]
-    points = varying_positions(field)
-    for dim in field.dims:
+    points = varying_positions(grid)
+    for dim in grid.dims:
         if sum(point.dims == (dim,) for point in points) > 1:
-            return next(other for other in field.dims if other != dim)
-    if field.ndim == 2:
+            return next(other for other in grid.dims if other != dim)
+    if grid.ndim == 2:
         return None
-    roles = {dim: role(_axis(field, dim).name) for dim in field.dims}
+    roles = {dim: role(axis_of(grid, dim).name) for dim in grid.dims}
     placed = {dim for point in points for dim in point.dims} | {dim for dim in roles if roles[dim]}
-    return min(roles, key=lambda d: (d in placed, roles[d] != "theta", roles[d] != "z", field.sizes[d]))
-
-
-def _rank(points: list[xr.DataArray]) -> int:
-    """1 for points on a line, 2 in a plane and 3 in space, allowing for rounded positions."""
-    if len(points) < 2:
-        return len(points)
-    where = np.stack([point.values.astype(float) for point in points], axis=-1)
-    where = where[np.isfinite(where).all(axis=1)]
-    spread = np.linalg.svd(where - where.mean(axis=0), compute_uv=False)
-    return int((spread > 1e-4 * spread[0]).sum())
-
-
-def _widest(points: list[xr.DataArray]) -> list[xr.DataArray]:
-    """The two positions, in their order, on which the points are seen least edge-on."""
-    flat = [np.nan_to_num((p - p.mean()).values.ravel()) for p in xr.broadcast(*points)]
-    pairs = [(i, j) for j in range(len(points)) for i in range(j)]
-    best = max(pairs, key=lambda pair: np.linalg.det(np.cov(flat[pair[0]], flat[pair[1]])))
-    return [points[index] for index in best]
-
-
-def _axis(field: xr.DataArray, dim: Hashable) -> xr.DataArray:
-    """What measures a dimension; failing that, its labels or indices."""
-    return field[dim] if (axis := axis_along(field, dim)) is None else axis
-
-
-def _axis_or_index(field: xr.DataArray, dim: Hashable) -> xr.DataArray:
-    return axis if is_real(axis := _axis(field, dim)) else field.drop_vars(str(dim))[dim]
-
-
-def _arrange(field: xr.DataArray) -> Arranged:
-    points = varying_positions(field)
-    if field.ndim == 1:
-        if _rank(points) > 1:
-            return "dots" if "in_plane" in field.coords else "scattered", field, _widest(points)
-        axis = max(points, key=extent) if points else _axis_or_index(field, field.dims[0])
-        order = np.argsort(axis.values, kind="stable")
-        return "line", field[order], [axis[order]]
-    if len(points) > 1 and any(point.ndim == 2 for point in points):
-        axes = [axis.transpose(*field.dims) for axis in xr.broadcast(*_widest(points))]
-        return "curvilinear" if all(np.isfinite(axis).all() for axis in axes) else "scattered", field, axes
-
-    axes = [_axis_or_index(field, dim) for dim in reversed(field.dims)]
-    axes.sort(key=lambda axis: _ACROSS.index(role(axis.name)))
-    if [role(axis.name) for axis in axes] == ["r", "theta"]:
-        return _polar(field, *axes)
-    orders = {axis.dims[0]: np.argsort(axis.values, kind="stable") for axis in reversed(axes)}
-    return "grid", field.isel(orders).transpose(*orders), [axis[orders[axis.dims[0]]] for axis in axes]
-
-
-def _polar(field: xr.DataArray, r: xr.DataArray, angle: xr.DataArray) -> Arranged:
-    theta = radians(angle)
-    around = np.argsort(theta)
-    if 2 * np.pi - np.ptp(theta) < 1.01 * np.diff(theta[around]).max():
-        around = np.append(around, around[0])
-    field = field.transpose(angle.dims[0], r.dims[0])[around]
-    places = {f"{r.name} {f.__name__} {angle.name}": np.outer(f(theta[around]), r) for f in (np.cos, np.sin)}
-    axes = [xr.DataArray(place, name=name, attrs={"units": units_of(r)}) for name, place in places.items()]
-    return "curvilinear", field, axes
+    return min(roles, key=lambda d: (d in placed, roles[d] != "theta", roles[d] != "z", grid.sizes[d]))

@@ -1,46 +1,67 @@
 """The eigenvalue spectrum."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import is_color_like
 from matplotlib.typing import ColorType
 
 from bspod_dask.analysis.confidence import confidence as confidence_bounds
 from bspod_dask.analysis.selection import band_edges, choose_modes, is_welch, require
-from bspod_dask.analysis.tones import tones as find_tones
 from bspod_dask.errors import OptionError
-from bspod_dask.plotting.canvas import PLAIN, axes_or_new, axis_label, units_of
-from bspod_dask.plotting.section import bands_in
+from bspod_dask.options import choice
+from bspod_dask.plotting.canvas import PLAIN, FrequencyScale, Range, axes_or_new, units_of
+from bspod_dask.plotting.picking import bands_in, tones_if_known
+from bspod_dask.plotting.tone_marks import mark_tones
 
+Kind = Literal["density", "premultiplied", "fraction"]
+Scale = Literal["linear", "log"]
+# Each kind's default scales, across and up. Premultiplied, equal areas are then equal powers.
+SCALES: dict[str, tuple[Scale, Scale]] = {
+    "density": ("linear", "log"),
+    "premultiplied": ("log", "linear"),
+    "fraction": ("linear", "linear"),
+}
 _MARKERS = "o^sDv"
-_NAMED_TONES = 12
 
 
 def plot_spectrum(
     result: xr.Dataset,
     *,
     ax: Axes | None = None,
+    kind: Kind = "density",
+    strouhal: tuple[float, float] | None = None,
+    xscale: Scale | None = None,
+    yscale: Scale | None = None,
     modes: int | Sequence[int] | None = None,
-    f_range: tuple[float | None, float | None] | None = None,
+    f_range: Range | None = None,
     tones: bool = True,
     confidence: float | None = 0.95,
     welch: xr.Dataset | None = None,
     color: ColorType | None = None,
     label: str | None = None,
 ) -> Axes:
-    """Plot the eigenvalues at their attributed frequencies, on a logarithmic axis.
+    """Plot the eigenvalues at their attributed frequencies.
 
     Parameters
     ----------
     result : xarray.Dataset
     ax : matplotlib.axes.Axes, optional
         By default, those of a new pyplot figure.
+    kind : {"density", "premultiplied", "fraction"}
+        The eigenvalue; that times its frequency; or its share of the sum of all its band's eigenvalues.
+    strouhal : (length, speed), optional
+        Draw against ``St = f length / speed``. A density is then per unit St, so that areas stay the same.
+    xscale, yscale : {"linear", "log"}, optional
+        By default a density has a logarithmic y, and a premultiplied spectrum a logarithmic x. A logarithmic
+        x leaves out the frequency 0, and shows negative ones mirrored to its left.
     modes : int or list of int, optional
         By default, all that were kept.
     f_range : (low, high), optional
-        Draw only the bands that reach into this range.
+        Draw only the bands that reach into this range, which is in the result's units.
     tones : bool
         Mark the frequencies of ``result.spod.tones()``.
     confidence : float or None
@@ -63,65 +84,108 @@ def plot_spectrum(
     'frequency [Hz]'
     """
     require(result, "plot_spectrum", "band")
-    chosen = choose_modes(_with_mode_dim(result), modes)
+    usual = SCALES[choice("kind", kind, tuple(SCALES))]
+    xscale = choice("xscale", xscale, (None, "linear", "log")) or usual[0]
+    yscale = choice("yscale", yscale, (None, "linear", "log")) or usual[1]
+    if color is not None and not is_color_like(color):
+        raise OptionError(f"color={color!r} is not a colour. Give one of matplotlib's, such as 'C2'.")
+    scale = FrequencyScale.of(result, strouhal)
+    shown = bands_in(result, f_range)
+    ours = curves(shown, kind, scale, confidence)
+    chosen = choose_modes(ours, modes)
+    layers = [
+        (ours, color or ("C0" if is_welch(result) and welch is None else "C1"), label or method(result))
+    ]
     if welch is not None:
         require(welch, "welch=", "band", "mode")
         if len(units := {units_of(each["band"]) for each in (result, welch)} - {""}) > 1:
             raise OptionError(f"The results have frequencies in {sorted(units)}. Compute them with one dt.")
-    # Tones are found among the leading modes, which a selection may have dropped.
-    complete = np.array_equal(result["mode"], np.arange(result.sizes.get("mode", -1)))
-    found = find_tones(result)["frequency"].values if tones and complete else np.empty(0)
-    result = _with_mode_dim(bands_in(result, f_range))
-    low, high = band_edges(result)
-    found = found[(found >= low.min()) & (found <= high.max())]
-    welch = None if welch is None else bands_in(welch, f_range)
-    bounds = None if confidence is None else confidence_bounds(result, confidence)
+        layers.insert(0, (curves(bands_in(welch, f_range), kind, scale, None), "C0", method(welch)))
 
     ax = axes_or_new(ax)
-    if color is None:
-        color = "C0" if is_welch(result) and welch is None else "C1"
-    if welch is not None:
-        _draw_modes(ax, welch, [mode for mode in chosen if mode in welch["mode"].values], "C0", None)
-    _draw_modes(ax, result, chosen, color, label)
-    if bounds is not None:
-        frequency, lower, upper = _sorted(result, chosen[0], bounds["lower"], bounds["upper"])
-        name = f"{100 * bounds.attrs['level']:g}% interval"
-        ax.fill_between(frequency, lower, upper, color=color, alpha=0.2, linewidth=0, label=name)
-    _mark_tones(ax, found)
-    if (result["eigenvalue"] > 0).any():
-        ax.set_yscale("log")
+    for layer, its_color, name in layers:
+        if xscale == "log":
+            layer = layer.assign(y=layer["y"].where(layer["x"] != 0))
+        _draw_modes(ax, layer, [mode for mode in chosen if mode in layer["mode"].values], its_color, name)
+    _set_scales(ax, ours, xscale, yscale)
+    if confidence is not None:
+        _draw_interval(ax, ours.sel(mode=chosen[0]), layers[-1][1], f"{100 * confidence:g}% interval")
+    if tones:
+        found, (low, high) = tones_if_known(result), band_edges(shown)
+        inside = (found["frequency"] >= low.min()) & (found["frequency"] <= high.max())
+        mark_tones(ax, found.isel(tone=inside), scale)
     ax.margins(x=0.01)
-    ax.set_xlabel(axis_label(result["band"]), **PLAIN)
-    ax.set_ylabel(_density_label(result), **PLAIN)
-    for text in ax.legend(fontsize="small", loc="best").get_texts():
-        text.set(**PLAIN)
+    if kind == "fraction" and yscale == "linear":
+        ax.set_ylim(0, 1.03)
+    ax.set_xlabel(scale.label, **PLAIN)
+    ax.set_ylabel(value_label(result, kind, scale), **PLAIN)
+    _add_legend(ax)
     return ax
 
 
-def _with_mode_dim(result: xr.Dataset) -> xr.Dataset:
-    if "mode" in result.dims:
-        return result
-    return result[["eigenvalue", "frequency"]].expand_dims("mode").assign(weights=result["weights"])
+def curves(result: xr.Dataset, kind: str, scale: FrequencyScale, level: float | None) -> xr.Dataset:
+    """What a spectrum shows, by band and mode: `x` and `y`, and for a level what `confidence` gives.
+
+    A mode beyond its band's rank has NaN for all but `x`.
+    """
+    eigenvalue, frequency = result["eigenvalue"], result["frequency"]
+    values = xr.Dataset({"y": eigenvalue})
+    if level is not None:
+        bounds = confidence_bounds(result, level)
+        values = values.assign(
+            {name: bounds[name] for name in ("lower", "upper", "estimate") if name in bounds}
+        )
+    if kind == "fraction":
+        if "order" not in result.dims:
+            raise OptionError("A fraction needs all_eigenvalues, which a selection has dropped. Keep them.")
+        # The bounds are those of the mode, with the rest of its band as it is.
+        values = values / (values + (result["all_eigenvalues"].sum("order") - eigenvalue).clip(min=0))
+    else:
+        values = values * abs(frequency) if kind == "premultiplied" else values / scale.factor
+    values = values.where(frequency.notnull()).assign(x=frequency.fillna(result["band"]) * scale.factor)
+    values = values.reset_coords([name for name in values.coords if name not in ("band", "mode")], drop=True)
+    return (
+        (values if "mode" in values.dims else values.expand_dims("mode")).transpose("band", "mode").compute()
+    )
 
 
-def _sorted(result: xr.Dataset, mode: int, *values: xr.DataArray) -> list[np.ndarray]:
-    """A mode's frequencies in ascending order, and values to match. Modes beyond the rank leave a gap."""
-    own = result["frequency"].sel(mode=mode).values
-    frequency = np.where(np.isnan(own), result["band"].values, own)
-    order = np.argsort(frequency, kind="stable")
-    columns = [np.where(np.isnan(own), np.nan, value.sel(mode=mode).values) for value in values]
-    return [column[order] for column in (frequency, *columns)]
+def method(result: xr.Dataset) -> str:
+    return "Welch" if is_welch(result) else "bSPOD"
 
 
-def _draw_modes(ax: Axes, result: xr.Dataset, modes: list[int], color: ColorType, name: str | None) -> None:
-    name = name or ("Welch" if is_welch(result) else "bSPOD")
-    size = float(np.clip(40 / np.sqrt(result.sizes["band"]), 1.5, 4))
+def value_label(result: xr.Dataset, kind: str, scale: FrequencyScale) -> str:
+    """With units only where they are known: all fields have the same, and the weights add none."""
+    if kind == "fraction":
+        return "fraction of the band's power"
+    names = result.get("variable_units", result.attrs.get("record_units", ""))
+    units = set(np.atleast_1d(names).tolist())
+    known = len(units) == 1 and all(units) and "weights" in result and bool((result["weights"] == 1).all())
+    squared = f"{_bracketed(units.pop())}²" if known else ""
+    if kind == "premultiplied":
+        name, unit = "premultiplied density f λ", squared
+    elif scale.symbol == "St":
+        name, unit = "power per unit St", squared
+    else:
+        name, unit = (
+            "power spectral density",
+            squared and scale.units and f"{squared}/{_bracketed(scale.units)}",
+        )
+    return f"{name} [{unit}]" if unit else name
+
+
+def _bracketed(units: str) -> str:
+    return units if units.isalpha() else f"({units})"
+
+
+def _draw_modes(ax: Axes, values: xr.Dataset, modes: list[int], color: ColorType, name: str) -> None:
+    size = float(np.clip(40 / np.sqrt(values.sizes["band"]), 1.5, 4))
     for rank, mode in enumerate(modes):
-        named = rank < len(_MARKERS)
+        named, curve = rank < len(_MARKERS), values.sel(mode=mode).sortby("x")
         # A label that starts with an underscore would be left out of the legend.
         text = f"{' ' * name.startswith('_')}{name}, mode {mode}"
         ax.plot(
-            *_sorted(result, mode, result["eigenvalue"]),
+            curve["x"].values,
+            curve["y"].values,
             color=color,
             alpha=max(0.65**rank, 0.25),
             linewidth=0.8,
@@ -132,24 +196,35 @@ def _draw_modes(ax: Axes, result: xr.Dataset, modes: list[int], color: ColorType
         )
 
 
-def _mark_tones(ax: Axes, frequencies: np.ndarray) -> None:
-    for index, frequency in enumerate(frequencies):
-        ax.axvline(frequency, color="0.4", ls=":", lw=0.8, zorder=0, label=None if index else "tone")
-    if not 0 < len(frequencies) <= _NAMED_TONES:
-        return
-    # Tones too close for a label each share one.
-    room = 0.025 * np.ptp(ax.dataLim.intervalx)
-    groups = np.split(frequencies, np.flatnonzero(np.diff(frequencies) > room) + 1)
-    labels = [", ".join(f"{f:.4g}" if abs(f) < 1e3 else f"{f:.0f}" for f in group) for group in groups]
-    top = ax.secondary_xaxis("top")
-    top.set_ticks([group.mean() for group in groups], labels, rotation=90, fontsize="x-small")
-    top.tick_params(length=0)
+def _set_scales(ax: Axes, values: xr.Dataset, xscale: Scale, yscale: Scale) -> None:
+    x = values["x"].values
+    if xscale == "log" and x.any():
+        if (x < 0).any():
+            ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(abs(x[x != 0]).min())), linscale=0.5)
+        else:
+            ax.set_xscale("log", nonpositive="mask")
+    if yscale == "log" and (values["y"] > 0).any():
+        ax.set_yscale("log")
+    elif ax.get_yscale() == "linear":
+        ax.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True)
 
 
-def _density_label(result: xr.Dataset) -> str:
-    """With units only where they are known: all fields have the same, and the weights add none."""
-    names = result.get("variable_units", result.attrs.get("record_units", ""))
-    units, per = set(np.atleast_1d(names).tolist()), units_of(result["band"])
-    if len(units) == 1 and all(units) and per and bool((result["weights"] == 1).all()):
-        return f"power spectral density [({units.pop()})²/{per if per.isalpha() else f'({per})'}]"
-    return "power spectral density"
+def _draw_interval(ax: Axes, curve: xr.Dataset, color: ColorType, name: str) -> None:
+    curve = curve.sortby("x")
+    x, lower, upper = (curve[key].values for key in ("x", "lower", "upper"))
+    drawn = (x != 0) | (ax.get_xscale() == "linear")
+    ax.fill_between(x, lower, upper, drawn, color=color, alpha=0.2, linewidth=0, label=name)
+    if "estimate" in curve and (curve["y"] > upper).any():
+        estimate = np.where(drawn, curve["estimate"], np.nan)
+        ax.plot(x, estimate, color=color, linestyle="--", linewidth=0.8, label="less the noise")
+
+
+def _add_legend(ax: Axes) -> None:
+    """Beside the axes, where it hides nothing, if they are alone in a figure that will make room."""
+    figure = ax.figure.figure
+    if len(figure.axes) == 1 and figure.get_layout_engine() is not None:
+        legend = ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    else:
+        legend = ax.legend(fontsize="small", loc="best")
+    for text in legend.get_texts():
+        text.set(**PLAIN)

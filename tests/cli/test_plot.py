@@ -37,6 +37,8 @@ def plot(stores, tmp_path, monkeypatch):
         ("--welch welch.zarr --confidence 0", "wave_spectrum.png", b"\x89PNG"),
         ("--frequency 4 --plane y=0.2 --part abs", "wave_mode.png", b"\x89PNG"),
         ("--kind weights --f-range 2 8 -o a.pdf", "a.pdf", b"%PDF"),
+        ("--kind premultiplied --strouhal 1 4 --modes 0", "wave_premultiplied.png", b"\x89PNG"),
+        ("--frequencies 4 8 --modes 0 1 --mean-contours --xlim 0 0.5", "wave_modes.png", b"\x89PNG"),
     ],
 )
 def test_each_kind_is_written(plot, tmp_path, capsys, flags, name, start):
@@ -68,6 +70,8 @@ def test_a_file_is_replaced_only_on_request(plot, tmp_path):
         ("wave.zarr --frequency 99", "No band holds"),
         ("wave.zarr -o a.docx", ".png"),
         ("wave.zarr --kind spectrum --part abs", "--part does not apply"),
+        ("wave.zarr -o a.gif --dpi 2000", "lower --dpi"),
+        ("wave.zarr -o a.gif --dpi 200 --frames 1000", "or --frames"),
         ("wave.zarr --plane y", "z=0.1"),
         ("wave.zarr -o absent/a.png", "no folder"),
         ("fourier.zarr", "Decompose it first"),

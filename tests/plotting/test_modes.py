@@ -5,36 +5,12 @@ import sys
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib import pyplot
 from matplotlib.animation import AbstractMovieWriter
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 import bspod_dask as bd
-
-TIME = xr.DataArray(np.arange(32) / 32, dims="time").pipe(lambda t: t.assign_coords(time=t))
-TIME.time.attrs["units"] = "s"
-
-
-def axis(name, values, **attrs):
-    return xr.DataArray(values, dims=name, coords={name: (name, values, attrs)})
-
-
-def pulsing(shape, **coords):
-    """The result whose mode at 4 Hz is a positive multiple of `shape`."""
-    return bd.bspod((np.cos(8 * np.pi * TIME) * shape).assign_coords(coords).rename("p"), n_f=4)
-
-
-def new_axes():
-    return Figure((4, 3), dpi=60).subplots()
-
-
-def seen_at(ax, *points):
-    """What the rendered picture shows at each point."""
-    canvas = FigureCanvasAgg(ax.figure)
-    canvas.draw()
-    pixels = np.asarray(canvas.buffer_rgba()).astype(int)[::-1]
-    colours = [pixels[int(row), int(column), :3] for column, row in ax.transData.transform(points)]
-    return ["blank" if min(c) == 255 else "red" if c[0] > c[2] else "blue" for c in colours]
+from tests.plotting.pictures import TIME, axis, new_axes, pulsing, seen_at
 
 
 def annulus(kind):
@@ -166,12 +142,83 @@ def test_an_animated_wave_travels_the_way_the_record_does(wave, speed):
         ({"part": "norm"}, "'real'"),
         ({"cmap": "sunny"}, "colour map"),
         ({"limit": 0}, "positive"),
+        ({"variable": "P"}, "Did you mean 'p'"),
+        ({"xlim": (7, 9)}, "within -0.5 to 3.5"),
+        ({"ylim": 2}, "shows nothing"),
+        ({"strouhal": (1, 0)}, "both positive"),
+        ({"mean_contours": "w"}, "no variable"),
     ],
 )
 def test_bad_options_name_the_choices(options, message):
     result = pulsing(axis("x", np.arange(4.0)) + axis("y", np.arange(3.0)))
     with pytest.raises(bd.OptionError, match=message):
         result.spod.plot_mode(ax=new_axes(), **options)
+
+
+def test_an_animation_has_a_limited_number_of_frames_and_no_wide_margins():
+    result = pulsing(axis("x", np.arange(4.0)) + axis("y", np.arange(12.0)))
+    with pytest.raises(bd.OptionError, match="from 3 to 1000"):
+        result.spod.animate_mode(frames=10**6)
+    writer = Lines()
+    writer.grab_frame = lambda **_: writer.curves.append(writer.fig.get_tightbbox().frozen())
+    result.spod.animate_mode(frames=3).save("unused", writer=writer)
+    pyplot.close(writer.fig)
+    size = writer.fig.get_size_inches()
+    for drawn in writer.curves:
+        assert (drawn.min >= 0).all() and (drawn.max <= size).all() and (drawn.size > 0.85 * size).all()
+
+
+@pytest.fixture(scope="module")
+def two_tones():
+    """In noise, with a mean u that grows with y."""
+    t, x, y = np.arange(400.0), axis("x", np.arange(8.0)), axis("y", np.arange(5.0))
+    t = xr.DataArray(t, {"time": ("time", t / 100, {"units": "s"})}) / 100
+    waves = np.cos(20 * np.pi * t - x) + 2 * np.cos(54 * np.pi * t + y)
+    noise = np.random.default_rng(0).normal(0, 0.1, (2, *waves.shape))
+    return bd.bspod(xr.Dataset({"u": waves + noise[0] + 3 * y, "v": waves * x / 8 + noise[1]}), n_f=10)
+
+
+def panels(figure):
+    return {
+        (ax.get_subplotspec().rowspan.start, ax.get_subplotspec().colspan.start): ax
+        for ax in figure.axes
+        if ax.get_title()
+    }
+
+
+def test_the_grid_has_a_row_for_each_tone_and_a_column_for_each_field(two_tones):
+    found = panels(two_tones.spod.plot_modes(figure=Figure()))
+    assert list(found) == [(0, 0), (0, 1), (1, 0), (1, 1)]
+    for (row, column), ax in found.items():
+        assert ax.get_title() == f"mode 0 at {(10, 27)[row]} Hz"
+        mode = two_tones.spod.at((10, 27)[row]).modes[0, column]
+        np.testing.assert_array_equal(ax.collections[0].get_array(), mode.real.transpose("y", "x"))
+        assert (ax.get_xlabel(), ax.get_ylabel()) == ("x" * row, "y" * (1 - column))
+
+
+def test_the_grid_takes_frequencies_modes_and_fields(two_tones):
+    found = panels(two_tones.spod.plot_modes(27, [0, 2], "v", strouhal=(0.5, 10), figure=Figure()))
+    assert found[0, 0].get_title() == "mode 0 at St = 1.35"
+    mode = two_tones.spod.at(27).modes.sel(mode=2, variable="v")
+    np.testing.assert_array_equal(found[0, 1].collections[0].get_array(), mode.real.transpose("y", "x"))
+    with pytest.raises(bd.OptionError, match="120 panels"):
+        two_tones.spod.plot_modes(two_tones.band, [0, 1, 2], figure=Figure())
+
+
+def test_without_tones_the_grid_has_the_strongest_bands_and_skips_modes_beyond_the_rank():
+    result = bd.bspod(np.random.default_rng(1).normal(size=(200, 2)), n_f=10, dt=1, ell=0)
+    found = panels(result.spod.plot_modes(modes=[0, 2], figure=Figure()))
+    strongest = np.sort(result.band.values[np.argsort(result.eigenvalue.values[:, 0])[-3:]])
+    assert list(found) == [(0, 0), (1, 0), (2, 0)]
+    np.testing.assert_allclose([float(ax.get_title().split()[-1]) for ax in found.values()], strongest, 1e-3)
+
+
+def test_contours_follow_the_mean_of_the_field_named(two_tones):
+    ax = two_tones.spod.plot_mode(variable="v", mean_contours="u", xlim=(1, None), ax=new_axes())
+    contours = ax.collections[1]
+    assert len(contours.levels) > 3 and ax.get_xlim() == (1, 7.5)
+    for level, path in zip(contours.levels, contours.get_paths(), strict=True):
+        np.testing.assert_allclose(3 * path.vertices[:, 1], level, atol=0.03)
 
 
 def test_pyplot_is_needed_only_without_axes():

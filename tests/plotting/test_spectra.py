@@ -42,6 +42,48 @@ def test_spectrum_has_eigenvalues_at_attributed_frequencies_with_tones_and_bound
     assert (ax.get_yscale(), ax.get_ylabel()) == ("log", "power spectral density [(m/s)²/Hz]")
 
 
+@pytest.mark.parametrize(
+    ("kind", "label", "scales"),
+    [
+        ("density", "power per unit St [(m/s)²]", ("linear", "log")),
+        ("premultiplied", "premultiplied density f λ [(m/s)²]", ("log", "linear")),
+        ("fraction", "fraction of the band's power", ("linear", "linear")),
+    ],
+)
+def test_each_kind_on_a_strouhal_axis(result, kind, label, scales):
+    ax = result.spod.plot_spectrum(kind=kind, strouhal=(0.02, 8), ax=new_axes())
+    f, density = result.frequency[:, 1], result.eigenvalue[:, 1]
+    total = result.all_eigenvalues.sum("order")
+    expected = {"density": density * 400, "premultiplied": f * density, "fraction": density / total}[kind]
+    np.testing.assert_allclose(curves(ax)["bSPOD, mode 1"], [f / 400, expected])
+    np.testing.assert_allclose(curves(ax)["tone"][0], 61.1 / 400, rtol=1e-3)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Strouhal number St", label)
+    assert (ax.get_xscale(), ax.get_yscale()) == scales
+    shaded = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert shaded.min() >= 0 and shaded.max() >= curves(ax)["bSPOD, mode 0"][1].max()
+    assert kind != "fraction" or shaded.max() <= 1
+
+
+def test_the_labels_of_tones_follow_a_later_change_of_scale_or_range(result):
+    ax = result.spod.plot_spectrum(ax=new_axes())
+    (top,) = ax.child_axes
+    for change, names in (({"xscale": "log"}, ["61.1", "180"]), ({"xlim": (100, 300)}, ["180"])):
+        ax.set(**change)
+        ax.figure.draw_without_rendering()
+        labels = top.get_xticklabels()
+        assert [label.get_text() for label in labels] == names
+        seen = [label.get_window_extent().intervalx.mean() for label in labels]
+        np.testing.assert_allclose(seen, ax.transData.transform([(float(n), 1) for n in names])[:, 0], atol=2)
+
+
+def test_a_logarithmic_axis_keeps_negative_frequencies_and_drops_zero(record):
+    two_sided = bd.welch_spod(record, n_fft=100, two_sided=True)
+    ax = two_sided.spod.plot_spectrum(xscale="log", ax=new_axes())
+    assert ax.get_xlim()[0] < -490
+    ax = two_sided.sel(band=slice(0, None)).spod.plot_spectrum(xscale="log", ax=new_axes())
+    assert 9 < ax.get_xlim()[0] < 10
+
+
 def test_units_are_not_claimed_where_weights_change_them(record):
     ax = bd.bspod(record, n_f=40, weights=0.1).spod.plot_spectrum(ax=new_axes())
     assert ax.get_ylabel() == "power spectral density"
@@ -81,6 +123,8 @@ def test_what_cannot_be_drawn_is_refused(record, result):
         bd.welch_spod(record, n_fft=100).spod.plot_weights(ax=new_axes())
     with pytest.raises(bd.OptionError, match="No band reaches"):
         result.spod.plot_spectrum(f_range=(600, 700), ax=new_axes())
+    with pytest.raises(bd.OptionError, match="'premultiplied'"):
+        result.spod.plot_spectrum(kind="energy", ax=new_axes())
     with pytest.raises(bd.OptionError, match="needs a result"):
         result.spod.plot_spectrum(welch=record, ax=new_axes())
     with pytest.raises(bd.OptionError, match="mode_shapes=True"):
