@@ -8,10 +8,10 @@ import xarray as xr
 
 from bspod_dask.analysis.selection import bin_correlation, bin_width, is_welch, require, transform_length
 from bspod_dask.errors import OptionError
-from bspod_dask.kernels import attribution
-from bspod_dask.kernels.bin_spectrum import BinSpectrum
-from bspod_dask.kernels.tonal import Peak, find_peaks, place_peak
-from bspod_dask.kernels.tone_fit import measure
+from bspod_dask.kernels.tones import attribution
+from bspod_dask.kernels.tones.bin_spectrum import BinSpectrum
+from bspod_dask.kernels.tones.detect import Peak, find_peaks, place_peak
+from bspod_dask.kernels.tones.fit import measure
 
 
 def attribute(result: xr.Dataset, ell: float | str) -> xr.Dataset:

@@ -13,8 +13,8 @@ from bspod_dask.estimators.request import Request
 from bspod_dask.estimators.series import stored_transform, whole_transform
 from bspod_dask.kernels import bands as banding
 from bspod_dask.kernels.adaptive import block_bins
-from bspod_dask.kernels.attribution import check_ell
 from bspod_dask.kernels.snapshot import Spectrum
+from bspod_dask.kernels.tones.attribution import check_ell
 from bspod_dask.labels.fourier import is_fourier
 from bspod_dask.labels.record import Labelled
 from bspod_dask.options import ModeOptions, SeriesOptions

@@ -12,6 +12,11 @@ class Gap(RecordError):
     """A value that is not finite. `args` are its run, time index and point."""
 
 
+def gap_lengths(n_t: int) -> np.ndarray:
+    """The lengths, in snapshots, by which gaps are counted. The last stands for power that is simply lost."""
+    return np.append(2 ** np.arange(max(n_t // 2, 1).bit_length()), n_t)
+
+
 def mend(x: np.ndarray, missing: str, times: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Fill the gaps of `x` in place and zero its masked points.
 

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bspod_dask.kernels.gaps import gap_lengths
+
 
 @dataclass(frozen=True, eq=False)
 class Transform:
     """How series become columns. bSPOD is the case of a single block as long as the record."""
 
-    n_t: int
+    n_t: int  # of the even grid, which dropped snapshots make longer than the record
     n_runs: int
     n_fft: int
     step: int
@@ -19,7 +21,26 @@ class Transform:
     bins: range  # those kept; never negative for a real record
     subtract_mean: bool = True
     missing: str = "raise"
-    uneven_times: np.ndarray | None = None
+    uneven_times: np.ndarray | None = None  # of the grid's rows, if they are to be resampled
+    rows: np.ndarray | None = None  # of the grid that the record's snapshots lie in, if not all
+    detrend: bool = False
+    block_means: bool = False  # whether each block loses its own mean
+
+    @property
+    def fills(self) -> bool:
+        """Whether any value may be filled in."""
+        return self.missing in ("interpolate", "mean") or self.rows is not None
+
+    @property
+    def statistics(self) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
+        """What `prepare` reports of each point: the axes before the points', and the type."""
+        by_run = (self.n_runs,), np.dtype(complex if self.is_complex else float)
+        found = {"mean": by_run, "power": ((), np.dtype(float)), "filled": ((), np.dtype(np.float32))}
+        if self.detrend:
+            found["trend"] = by_run
+        if self.fills:
+            found["gap_share"] = (len(gap_lengths(self.n_t)),), np.dtype(np.float32)
+        return found
 
     @property
     def n_blocks(self) -> int:

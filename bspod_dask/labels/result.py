@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from bspod_dask.engine.stages.spectra import Spectra
-from bspod_dask.kernels.attribution import attribute
 from bspod_dask.kernels.snapshot import Spectrum
+from bspod_dask.kernels.tones.attribution import attribute
 from bspod_dask.labels.record import Labels
 from bspod_dask.storage.array_files import Arrays
 from bspod_dask.version import FORMAT_VERSION, __version__

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from bspod_dask.analysis.selection import band_edges, choose_modes, is_welch, require
 from bspod_dask.analysis.tones import attribute
 from bspod_dask.errors import OptionError
-from bspod_dask.kernels.attribution import check_ell
+from bspod_dask.kernels.tones.attribution import check_ell
 from bspod_dask.options import whole_number
 from bspod_dask.plotting.canvas import PLAIN, FrequencyScale, Range, axes_or_new
 from bspod_dask.plotting.picking import bands_in

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bspod_dask import OptionError
-from bspod_dask.kernels.attribution import attribute, check_ell
+from bspod_dask.kernels.tones.attribution import attribute, check_ell
 
 OPTIONS = {"bin_width": 0.5, "two_sided": True, "window_correlation": np.ones(1)}
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from bspod_dask.kernels.bin_spectrum import BinSpectrum
-from bspod_dask.kernels.tonal import find_peaks
+from bspod_dask.kernels.tones.bin_spectrum import BinSpectrum
+from bspod_dask.kernels.tones.detect import find_peaks
 
 N_T = 2000
 

@@ -5,8 +5,8 @@ import numbers
 import numpy as np
 
 from bspod_dask.errors import OptionError
-from bspod_dask.kernels.bin_spectrum import BinSpectrum, bin_shares
-from bspod_dask.kernels.tonal import find_peaks
+from bspod_dask.kernels.tones.bin_spectrum import BinSpectrum, bin_shares
+from bspod_dask.kernels.tones.detect import find_peaks
 
 
 def check_ell(ell: object) -> float | str:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bspod_dask.kernels.bin_spectrum import BinSpectrum, Strongest, median, take
+from bspod_dask.kernels.tones.bin_spectrum import BinSpectrum, Strongest, median, take
 
 _FALSE_ALARMS = 0.005  # chance that one of the three tests finds a tone in a record of noise
 _PROMINENCE = 2.0  # a tone stands at least 3 dB above its surroundings, however long the record

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bspod_dask.kernels.bin_spectrum import BinSpectrum, median, take
-from bspod_dask.kernels.tonal import Peak
+from bspod_dask.kernels.tones.bin_spectrum import BinSpectrum, median, take
+from bspod_dask.kernels.tones.detect import Peak
 
 _FIT_BINS = 3  # on each side of a line's strongest bin
 _PURITY = 0.1  # a line is pure if less than this much power again stands around it

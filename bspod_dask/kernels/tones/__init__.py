@@ -1,0 +1,1 @@
+"""Tones: found in the coefficients, measured, and sorted into families."""
