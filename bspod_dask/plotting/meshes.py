@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bspod_dask.io.mesh.cells import Cells
-from bspod_dask.plotting.surfaces import Polygons, Surface, Triangles, fans
+from bspod_dask.plotting.surfaces import Curve, Polygons, Surface, Triangles, fans
 
 
 class Blend(NamedTuple):
@@ -23,6 +23,15 @@ def flat_surface(flat: Cells, index: np.ndarray, page: list[int]) -> Surface:
     if flat.in_cells:
         return Polygons(index[order], x, y, polygons[order])
     return Triangles(index, x, y, fans(polygons[order])[0])
+
+
+def traversed(flat: Cells, index: np.ndarray, x: np.ndarray, page: list[int], value: float) -> Curve:
+    """The cells that the line ``page[1] = value`` crosses, at their centres `x`, with a gap at each body."""
+    (start, end), (low, high) = flat.bounds(page[0]), flat.bounds(page[1])
+    crossed = np.flatnonzero((low <= value) & ((value < high) | (high == high.max())))
+    crossed = crossed[np.argsort(x[crossed], kind="stable")]
+    gaps = 1 + np.flatnonzero(start[crossed[1:]] > end[crossed[:-1]] + 1e-6 * np.ptp(x))
+    return Curve(np.insert(index[crossed], gaps, -1), np.insert(x[crossed], gaps, x[crossed[gaps]]))
 
 
 def sliced(cells: Cells, index: np.ndarray, axis: int, value: float) -> tuple[Surface, Blend | None] | None:

@@ -15,7 +15,7 @@ from bspod_dask.io.mesh.positions import extent, is_real, positions, role, varyi
 from bspod_dask.io.names import POSITIONS, listing
 from bspod_dask.plotting.arrangement import arrange, axis_of, rank, widest, with_positions
 from bspod_dask.plotting.canvas import quantity
-from bspod_dask.plotting.meshes import Blend, flat_surface, sliced
+from bspod_dask.plotting.meshes import Blend, flat_surface, sliced, traversed
 from bspod_dask.plotting.surfaces import Curve, Surface
 from bspod_dask.spelling import did_you_mean
 
@@ -158,17 +158,26 @@ def _is_mesh(grid: xr.DataArray) -> bool:
 
 
 def _of_cells(knife: _Knife, cells: Cells, across: Plane) -> Section | None:
-    """A flat mesh as it is, or a slice of a volume. None where the cells are of no use."""
-    grid, flat = knife.grid, cells.polygons()
-    index, found = np.arange(grid.size), positions(grid)
-    if flat is not None and not across:
-        axes = widest(varying_positions(grid))
-        page = [POSITIONS.index(role(axis.name)) for axis in axes]
-        curved = np.ptp(flat.points[:, 3 - sum(page)]) > 1e-4 * np.ptp(flat.points, axis=0).max()
+    """A flat mesh as it is or along a line, or a slice of a volume. None where the cells are of no use."""
+    if (flat := cells.polygons()) is None:
+        return _slice(knife, cells, across) if cells.dimension == len(positions(knife.grid)) == 3 else None
+    grid, axes = knife.grid, widest(varying_positions(knife.grid))
+    index, page = np.arange(grid.size), [POSITIONS.index(role(axis.name)) for axis in axes]
+    curved = np.ptp(flat.points[:, 3 - sum(page)]) > 1e-4 * np.ptp(flat.points, axis=0).max()
+    if not across:
         notes = [*knife.notes, *([f"seen along {POSITIONS[3 - sum(page)]}"] if curved else [])]
         return Section(knife.where, grid.dims, flat_surface(flat, index, page), axes, notes)
-    if flat is not None or cells.dimension < 3 or len(found) < 3:
+    ((key, asked),) = across.items()
+    if curved or not flat.in_cells or key not in (axis.name for axis in axes):
         return None
+    if key == axes[0].name:
+        axes, page = axes[::-1], page[::-1]
+    value, x = _within(key, asked, flat.points[:, page[1]]), axes[0].variable.set_dims(grid.sizes).values
+    notes = [*knife.notes, f"{key} = {quantity(value, axes[1])}"]
+    return Section(knife.where, grid.dims, traversed(flat, index, x.ravel(), page, value), axes[:1], notes)
+
+
+def _slice(knife: _Knife, cells: Cells, across: Plane) -> Section:
     if across:
         ((key, asked),) = across.items()
         normal = POSITIONS.index(role(key))
@@ -176,12 +185,12 @@ def _of_cells(knife: _Knife, cells: Cells, across: Plane) -> Section | None:
     else:
         normal = 2 - int(np.ptp(cells.points, axis=0)[::-1].argmin())
         value = float(cells.points[:, normal].min() + cells.points[:, normal].max()) / 2
-    axes = list(found.values())
-    cut, note = sliced(cells, index, normal, value), f"{axes[normal].name} = {quantity(value, axes[normal])}"
-    if cut is None:
+    axes = list(positions(knife.grid).values())
+    axis = axes.pop(normal)
+    note = f"{axis.name} = {quantity(value, axis)}"
+    if (cut := sliced(cells, np.arange(knife.grid.size), normal, value)) is None:
         raise OptionError(f"The plane {note} passes between the parts of the mesh. Choose another plane.")
-    del axes[normal]
-    return Section(knife.where, grid.dims, cut[0], axes, [*knife.notes, note], cut[1])
+    return Section(knife.where, knife.grid.dims, cut[0], axes, [*knife.notes, note], cut[1])
 
 
 def _surplus_dim(grid: xr.DataArray) -> Hashable | None:

@@ -125,6 +125,13 @@ def test_a_mesh_is_drawn_from_its_cells_also_after_a_selection():
     assert seen_at(ax, *points[:2], (1.5, 0.5)) == ["blue", "red", "blank"]
 
 
+def test_a_line_across_a_mesh_is_broken_at_the_body():
+    result = on_mesh(blocks(1, in_cells=True), lambda x, y, z: x)
+    x, values = result.spod.plot_mode(plane={"y": 1.2}, ax=new_axes()).lines[0].get_xydata().T
+    np.testing.assert_allclose(x[[0, 2]], [0.65, 2.65])
+    np.testing.assert_allclose(values / values[0], [1, np.nan, 2.65 / 0.65])
+
+
 def test_a_volume_of_cells_is_sliced():
     result = on_mesh(blocks(2, in_cells=True), lambda x, y, z: 1.2 - z)
     ax = result.spod.plot_mode(plane={"y": 1.9}, ax=new_axes())
