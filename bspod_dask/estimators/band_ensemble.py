@@ -28,11 +28,12 @@ class BandEnsemble:
 
     n_f: BandSize
     bands: Sequence[tuple[float, float]] | None
-    overlap: float
+    overlap: float | Callable[[float], float]
     ell: float | Literal["auto"]
 
     def __post_init__(self) -> None:
-        check.check_overlap(self.overlap)
+        if not callable(self.overlap):
+            check.check_overlap(self.overlap)
         check_ell(self.ell)
         if isinstance(self.n_f, str):
             check.choice("n_f", self.n_f, ("adaptive",))
@@ -51,12 +52,13 @@ class BandEnsemble:
             spectrum = replace(spectrum, two_sided=True)  # space-only POD
         bands, n_f = self._bands(spectrum)
         problem = replace(request.problem, spectrum=spectrum, adaptive=n_f == "adaptive")
-        attrs = request.attrs | {"n_f": n_f, "overlap": float(self.overlap), "ell": check_ell(self.ell)}
+        overlap = "function" if callable(self.overlap) else float(self.overlap)
+        attrs = request.attrs | {"n_f": n_f, "overlap": overlap, "ell": check_ell(self.ell)}
         return replace(request, problem=problem, attrs=attrs).with_bands(bands, modes)
 
     def _bands(self, spectrum: Spectrum) -> tuple[banding.Bands, int | str]:
         """The bands, and what the result says of `n_f`."""
-        n_f, n_t, overlap = self.n_f, spectrum.n_fft, float(self.overlap)
+        n_f, n_t, overlap = self.n_f, spectrum.n_fft, self.overlap
         bins = banding.bin_range(n_t, spectrum.two_sided)
         if self.bands is not None:
             return banding.listed_bands(bins, self.bands, spectrum.bin_width), "bands"
@@ -66,4 +68,6 @@ class BandEnsemble:
             return banding.varying_bands(bins, n_f, overlap, spectrum.bin_width), "function"
         hint = "" if spectrum.two_sided else f", or {n_t} (with two_sided left alone) for space-only POD"
         n_f = banding.default_n_f(n_t) if n_f is None else check.whole_number("n_f", n_f, 1, len(bins), hint)
-        return banding.even_bands(bins, n_f, overlap), n_f
+        if callable(overlap):
+            return banding.varying_bands(bins, n_f, overlap, spectrum.bin_width), n_f
+        return banding.even_bands(bins, n_f, float(overlap)), n_f

@@ -9,6 +9,8 @@ import numpy as np
 
 from bspod_dask.errors import OptionError
 
+OfFrequency = Callable[[float], float]
+
 
 @dataclass(frozen=True, eq=False)
 class Bands:
@@ -67,13 +69,13 @@ def even_bands(bins: range, n_f: int, overlap: float) -> Bands:
     return _with_leftovers(start, start + n_f, bins)
 
 
-def varying_bands(bins: range, n_f: Callable[[float], float], overlap: float, bin_width: float) -> Bands:
-    """Bands laid outwards from zero frequency, each sized by `n_f` at its inner edge."""
+def varying_bands(
+    bins: range, n_f: int | OfFrequency, overlap: float | OfFrequency, bin_width: float
+) -> Bands:
+    """Bands laid outwards from zero frequency, each with the size and overlap asked at its inner edge."""
 
     def size_at(k: int) -> int:
-        value = n_f(k * bin_width)
-        if isinstance(value, np.ndarray) and value.ndim == 0:
-            value = value.item()
+        value = _value_at(n_f, k * bin_width)
         if not isinstance(value, Real) or not math.isfinite(value) or round(float(value)) < 1:
             raise OptionError(
                 f"The n_f function returned {value!r} at frequency {k * bin_width:g}. "
@@ -81,21 +83,35 @@ def varying_bands(bins: range, n_f: Callable[[float], float], overlap: float, bi
             )
         return round(float(value))
 
+    def hop_at(k: int, size: int) -> int:
+        value = _value_at(overlap, k * bin_width)
+        if not isinstance(value, Real) or not 0 <= float(value) < 1:
+            raise OptionError(
+                f"The overlap function returned {value!r} at frequency {k * bin_width:g}. "
+                "Make it return a fraction from 0 to below 1 at every frequency of the spectrum."
+            )
+        return hop(size, float(value))
+
     edges = []
     k = 0
     while k < bins.stop and k + (size := size_at(k)) <= bins.stop:
         edges.append((k, k + size))
-        k += hop(size, overlap)
+        k += hop_at(k, size)
     k = 0
     while k > bins.start:
         size = size_at(k - 1)
-        k -= hop(size, overlap)
+        k -= hop_at(k - 1, size)
         if k >= bins.start and k + size <= bins.stop:
             edges.append((k, k + size))
     start, stop = np.array(sorted(edges), dtype=np.int64).reshape(-1, 2).T
     bands = _with_leftovers(start, stop, bins)
     _, by_centre = np.unique(bands.start + bands.stop, return_index=True)
     return bands[by_centre]
+
+
+def _value_at(option: float | OfFrequency, frequency: float) -> object:
+    value = option(frequency) if callable(option) else option
+    return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
 
 
 def listed_bands(bins: range, pairs: Sequence[Sequence[float]], bin_width: float) -> Bands:
