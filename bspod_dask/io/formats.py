@@ -100,16 +100,27 @@ def _is_matlab(head: Head) -> bool:
     )
 
 
+def _is_numpy(head: Head) -> bool:
+    names = head.zipped()
+    return head.data.startswith(b"\x93NUMPY") or (
+        bool(names) and all(name.endswith(".npy") for name in names)
+    )
+
+
 # The first row that recognises a file reads it.
 FORMATS = (
     Format("arrays.zarr_store", _is_zarr, ARRAYS, role="spare", is_remote=True),
-    Format("arrays.matlab", _is_matlab, ARRAYS),
-    Format("arrays.hdf5", _is_hdf5, ARRAYS),
-    Format("snapshots.pivview", lambda h: h.data.startswith(_CDF) and b"PIVView Data" in h.data, SNAPSHOTS),
-    Format("arrays.netcdf3", lambda h: h.data.startswith(_CDF), ARRAYS),
-    Format("arrays.npy", lambda h: h.data.startswith(b"\x93NUMPY"), ARRAYS),
+    Format("matlab", _is_matlab, ARRAYS, is_remote=True),
+    # VTKHDF, CGNS and Exodus are HDF5 or NetCDF inside.
     Format("solvers.vtk_series:open_meshes", signatures.is_index, role="index"),
     Format("solvers.vtk_series:open_meshes", signatures.kind_of),
+    Format("solvers.vtk_series:open_meshes", signatures.is_sampled_field, role="spare"),
+    Format("solvers.nek5000:open_nek", signatures.is_nek_list, role="index"),
+    Format("solvers.nek5000:open_nek", signatures.is_nek_field),
+    Format("arrays.hdf5", _is_hdf5, ARRAYS, is_remote=True),
+    Format("snapshots.pivview", lambda h: h.data.startswith(_CDF) and b"PIVView Data" in h.data, SNAPSHOTS),
+    Format("arrays.netcdf3", lambda h: h.data.startswith(_CDF), ARRAYS, is_remote=True),
+    Format("arrays.npy", _is_numpy, ARRAYS, is_remote=True),
     Format("snapshots.davis", lambda h: h.has_suffix(".vc7"), SNAPSHOTS),  # it starts with bare integers
     Format("solvers.foam_case:open_case", signatures.is_foam_case, role="index"),
     Format("text.probes:open_probes", lambda h: _PROBES.search(h.text), role="log"),

@@ -9,7 +9,7 @@ from decimal import Decimal
 
 from bspod_dask.errors import RecordError
 
-_DECIMAL = re.compile(r"(?:(?<![^/\\=_])-)?\d+(?:\.\d+)?(?:e[-+]\d{1,3}(?!\d))?", re.I | re.A)
+NUMBER = re.compile(r"(?:(?<![^/\\=_])-)?\d+(?:\.\d+)?(?:e[-+]\d{1,3}(?!\d))?", re.I | re.A)
 _WHOLE = re.compile(r"\d+", re.A)
 _ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 _DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)" + r"(?:[-_.:T ]?(\d\d))?" * 4 + r"(?!\d)", re.A)
@@ -17,7 +17,7 @@ _DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)" + r"(?:[-_.:T ]?(\d\d))
 
 def pattern(name: str) -> str:
     """`name` with a star for each number, which is the same for all files of a series."""
-    return _DECIMAL.sub("*", name.lower())
+    return NUMBER.sub("*", name.lower())
 
 
 def by_pattern(names: Sequence[str]) -> list[list[str]]:
@@ -33,7 +33,7 @@ def by_pattern(names: Sequence[str]) -> list[list[str]]:
 
 def as_number(name: str) -> float | None:
     """The value of a name that is only a number, as that of a time folder is."""
-    return float(name) if _DECIMAL.fullmatch(name) else None
+    return float(name) if NUMBER.fullmatch(name) else None
 
 
 def in_order(paths: Sequence[str], *, check: bool) -> list[str]:
@@ -46,7 +46,7 @@ def in_order(paths: Sequence[str], *, check: bool) -> list[str]:
     start = max(0, common.rfind(os.sep), common.rfind("/"))
     attempts: list[tuple[list[str], str | None]] = []
     # In "case2.10" the dot may be a decimal point or not. The reading that leaves no hole is the right one.
-    for number in (_DECIMAL, _WHOLE):
+    for number in (NUMBER, _WHOLE):
         keyed = sorted((tuple(map(Decimal, number.findall(path[start:]))), path) for path in paths)
         ordered = [path for _, path in keyed]
         if len({len(key) for key, _ in keyed}) > 1 and attempts:

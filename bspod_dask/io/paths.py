@@ -121,17 +121,24 @@ def state(path: str, most: int | None = None) -> object:
         files = sorted(itertools.islice(Location.at(path).files(), most))
         return None if len(files) == most else files
     system, name = file_system(path)
-    about = system.info(name)
+    try:
+        about = system.info(name)
+    except (FileNotFoundError, PermissionError):  # a web server need not answer for a folder
+        return None
     marks = [str(about[key]) for key in _MARKS if about.get(key)]
-    return (about["size"], marks) if marks and about["type"] == "file" else None
+    return (
+        (about["size"], marks)
+        if marks and about["type"] == "file" and about.get("mimetype") != "text/html"
+        else None
+    )
 
 
-def token(paths: Iterable[str], *more: object) -> str:
+def token(paths: Iterable[str], *more: object, most: int | None = None) -> str:
     """A digest of the paths, their states and `more`, for a Dask name. See `unique` for an unknown state."""
     digest, is_known = hashlib.sha256(repr(more).encode()), True
-    for path in paths:
+    for path in dict.fromkeys(paths):
         with reading(path):
-            own = state(path)
+            own = state(path, most)
         is_known &= own is not None
         digest.update(repr((shown(path), own)).encode())
     return digest.hexdigest()[:32] if is_known else unique(digest.hexdigest()[:32])

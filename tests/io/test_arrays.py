@@ -53,7 +53,7 @@ def test_labelled_files(kind, tmp_path):
 def test_zarr_chunks_shards_and_bare_arrays(tmp_path):
     zarr.create_array(tmp_path / "a", data=U, chunks=(2, 4, 5), shards=(8, 4, 5))
     found = bd.open_record(tmp_path / "a", dt=np.timedelta64(5, "ms"))
-    assert found.data.data.chunksize == (8, 4, 5)
+    assert found.data.data.chunksize == (2, 4, 5)  # whole inner chunks, which a shard gives one by one
     assert (found.time.units, float(found.time[2])) == ("s", 0.01)
     np.testing.assert_array_equal(found.data, U)
 

@@ -1,7 +1,5 @@
 """The roles of a file's arrays, and how they follow from the names of their dimensions."""
 
-import contextlib
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +7,13 @@ import xarray as xr
 
 from bspod_dask.errors import OptionError, RecordError
 from bspod_dask.io.arrays.catalogue import Catalogue, Entry
+from bspod_dask.io.arrays.clocks import decoded
+from bspod_dask.io.arrays.roles import is_clock, is_still, is_time_name, picked, scalar_clock
+from bspod_dask.io.arrays.scope import around, distinct
 from bspod_dask.io.names import is_auxiliary, leaf, listing, match_variables
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import shown
-from bspod_dask.labels.time_axis import TIME_NAMES, find_time_dim, time_coordinate, time_dim_candidates
+from bspod_dask.labels.time_axis import find_time_dim, time_coordinate, time_dim_candidates
 
 # The value of `time_dim` which says that each file is one snapshot.
 BY_FILE = "files"
@@ -32,82 +33,63 @@ class Field:
 class Layout:
     """How one file becomes a record. Its fields have no ``time`` if it is a single snapshot.
 
-    `grid` names the entries that must be the same in every file of a series, and `clock` the one
-    that holds the times. With `keep_order`, time stays where the file has it.
+    Attributes
+    ----------
+    catalogue : Catalogue
+        The arrays that belong with the fields.
+    grid : dict
+        The entries that must be the same in every file of a series, and the axis of time if they have one.
+    clock : str, optional
+        The entry that holds the times.
+    moving : list of str
+        Positions that change in time.
+    keep_order : bool
+        Whether time stays where the file has it.
     """
 
+    catalogue: Catalogue
     fields: dict[str, Field]
     coords: dict[str, xr.Variable]
-    grid: list[str]
+    grid: dict[str, int | None]
     clock: str | None
+    moving: list[str]
     keep_order: bool
-
-
-def decoded(entry: Entry, dims: tuple[str, ...]) -> xr.Variable:
-    """The values of a small entry, with CF dates and durations decoded."""
-    variable = xr.Variable(
-        dims, entry.read().reshape(entry.shape if len(dims) != 1 else -1), dict(entry.attrs)
-    )
-    variable.attrs.pop("bounds", None)
-    variable.attrs.pop("coordinates", None)
-    is_duration = str(variable.attrs.get("dtype")).startswith("timedelta64")
-    units = str(variable.attrs.get("units"))
-    if is_duration or " since " in units:
-        # Times that no calendar can decode stay as numbers with their unit.
-        with warnings.catch_warnings(), contextlib.suppress(ValueError, OverflowError):
-            warnings.simplefilter("ignore", xr.SerializationWarning)
-            if variable.dtype == np.float32 and units.startswith("second"):
-                return variable  # only as float32 do they show how coarsely they are rounded
-            dated = xr.decode_cf(xr.Dataset({"values": variable}), decode_timedelta=is_duration)
-            return xr.Variable(dims, dated["values"].values, dated["values"].attrs)
-    return variable
-
-
-def scalar_clock(catalogue: Catalogue) -> str | None:
-    """The entry that holds the time of a single snapshot."""
-    for name, entry in catalogue.entries.items():
-        if is_time_name(name) and entry.is_numeric and all(size == 1 for size in entry.shape):
-            return name
-    return None
-
-
-def is_time_name(name: str) -> bool:
-    """Whether `name` means time. A capital T is a temperature or a period."""
-    return leaf(name).lower() in TIME_NAMES and leaf(name) != "T"
 
 
 def output_names(names: list[str]) -> dict[str, str]:
     """Names for the record's fields, without their groups where that leaves them distinct."""
-    distinct = len({leaf(name) for name in names}) == len(names)
-    return {leaf(name) if distinct else name.replace("/", "_"): name for name in names}
+    are_distinct = len({leaf(name) for name in names}) == len(names)
+    return {leaf(name) if are_distinct else name.replace("/", "_"): name for name in names}
 
 
 def labelled_layout(catalogue: Catalogue, options: ReadOptions, in_series: bool) -> Layout:
     """The layout of a file whose dimensions have names."""
     where = shown(catalogue.path)
-    entries = {name: entry for name, entry in catalogue.entries.items() if entry.dims is not None}
-    dims_of = {name: entry.dims or () for name, entry in entries.items()}
-    declared = {leaf(name) for name in entries if dims_of[name] == (leaf(name),)}
-    bounds = set()
-    for attrs in (catalogue.attrs, *(entry.attrs for entry in entries.values())):
-        declared.update(str(attrs.get("coordinates", "")).split())
-        bounds.add(str(attrs.get("bounds")))
-    data = [
-        name
-        for name, entry in entries.items()
-        if entry.is_numeric and entry.dims and leaf(name) not in declared | bounds and not is_time_name(name)
-    ]
+    data = _data(catalogue, asked=bool(options.variables))
     if options.variables:
         data = match_variables(options.variables, data, where)
     if not data:
         raise RecordError(f"{where} holds no numeric field. Check that it is the right file.")
+    rank = 0 if options.variables else max(len(catalogue.entries[name].shape) for name in data)
+    catalogue = around(catalogue, [name for name in data if len(catalogue.entries[name].shape) >= rank])
+    entries = {name: entry for name, entry in catalogue.entries.items() if entry.dims is not None}
+    dims_of = {name: entry.dims or () for name, entry in entries.items()}
+    data = [name for name in data if name in entries]
+    declared = _declared(catalogue)
 
+    sizes = {dim: size for name in data for dim, size in zip(dims_of[name], entries[name].shape, strict=True)}
+    # Groups may each have a dimension of one name.
+    entries = {
+        name: entry
+        for name, entry in entries.items()
+        if name in data
+        or all(sizes.get(dim, size) == size for dim, size in zip(dims_of[name], entry.shape, strict=True))
+    }
     small = {
         leaf(name): decoded(entry, dims_of[name])
         for name, entry in entries.items()
-        if len(dims_of[name]) == 1 and (leaf(name) in declared or is_time_name(name))
+        if len(dims_of[name]) == 1 and name not in data and (leaf(name) in declared or _is_times(name, entry))
     }
-    sizes = {dim: size for name in data for dim, size in zip(dims_of[name], entries[name].shape, strict=True)}
     skeleton = xr.Dataset(
         {"fields": (tuple(sizes), np.broadcast_to(np.int8(0), tuple(sizes.values())))},
         {name: variable for name, variable in small.items() if variable.dims[0] in sizes},
@@ -127,23 +109,62 @@ def labelled_layout(catalogue: Catalogue, options: ReadOptions, in_series: bool)
     clock = scalar_clock(catalogue)
     if time is not None:
         found = time_coordinate(skeleton, time)
-        clock = next((name for name in entries if leaf(name) == found), None)
-    coords, grid = {}, []
+        along = [name for name in entries if dims_of[name] == (time,) and leaf(name) in small]
+        by_name = [name for name in along if found is None and is_clock(name, entries[name])]
+        clock = next((name for name in along if leaf(name) == found), by_name[0] if by_name else None)
+    coords, grid, moving = {}, {}, [name for name in catalogue.moving if name in entries]
     for name, entry in entries.items():
-        own = dims_of[name]
-        if name in chosen or name == clock or leaf(name) == "time" or not set(own) <= dims:
+        own, axis = dims_of[name], None
+        if name in (*chosen, clock, *moving) or leaf(name) == "time" or not set(own) <= dims or entry.fault:
             continue
-        is_position = leaf(name).lower() in ("x", "y", "z", "r") and time not in own
+        is_position = leaf(name).lower() in ("x", "y", "z", "r") and own != (time,)
         is_static = bool(own) and time is not None and time not in own and not in_series
-        # Positions that move, or anything else the size of a field, would have to be read whole.
-        if (leaf(name) in declared or is_position or is_static) and (time not in own or own == (time,)):
-            if in_series and (time in own or not own):
+        if not (leaf(name) in declared or leaf(name) in small or is_position or is_static):
+            continue
+        if time in own and len(own) > 1:
+            # Many programs repeat their positions at each time.
+            if not is_still(entry, axis := own.index(time)):
+                moving += [name] * (leaf(name).lower() in ("x", "y", "xlat", "xlong"))
                 continue
-            variable = small[leaf(name)] if leaf(name) in small else decoded(entry, own)
-            coords[leaf(name)] = xr.Variable(_renamed(own, time), variable.data, variable.attrs)
-            grid.append(name)
+            entry, own = picked(entry, axis), own[:axis] + own[axis + 1 :]
+        elif in_series and (time in own or not own):
+            continue
+        variable = small[leaf(name)] if leaf(name) in small else decoded(entry, own)
+        coords[leaf(name)] = xr.Variable(_renamed(own, time), variable.data, variable.attrs)
+        grid[name] = axis
     fields = {new: Field(name, _renamed(dims_of[name], time)) for new, name in output_names(chosen).items()}
-    return Layout(fields, coords, grid, clock, keep_order=True)
+    return Layout(catalogue, fields, coords, grid, clock, moving, keep_order=True)
+
+
+def _declared(catalogue: Catalogue) -> set[str]:
+    """The names of the coordinates, by the CF conventions."""
+    names = {leaf(name) for name, entry in catalogue.entries.items() if entry.dims == (leaf(name),)}
+    for attrs in (
+        catalogue.attrs,
+        *catalogue.groups.values(),
+        *(own.attrs for own in catalogue.entries.values()),
+    ):
+        names.update(map(leaf, str(attrs.get("coordinates", "")).split()))
+    return names
+
+
+def _is_times(name: str, entry: Entry) -> bool:
+    is_marked = " since " in str(entry.attrs.get("units")) or entry.attrs.get("standard_name") == "time"
+    return is_marked or is_clock(name, entry) or (is_time_name(name) and leaf(name) != "t")
+
+
+def _data(catalogue: Catalogue, *, asked: bool) -> list[str]:
+    """The entries that could be fields."""
+    entries = catalogue.entries
+    bounds = {str(own.attrs.get(key)) for own in entries.values() for key in ("bounds", "climatology")}
+    labels = _declared(catalogue) | bounds
+    names = [
+        name
+        for name, entry in entries.items()
+        if entry.is_numeric and entry.dims and name.startswith(catalogue.home)
+        if leaf(name) not in labels and not _is_times(name, entry)
+    ]
+    return names if asked or catalogue.default else distinct(catalogue, names)
 
 
 def _renamed(dims: tuple[str, ...], time: str | None) -> tuple[str, ...]:
@@ -174,6 +195,16 @@ def axis_number(time_dim: str | int, ndim: int) -> int | None:
     return int(text) % ndim if text.removeprefix("-").isdecimal() and -ndim <= int(text) < ndim else None
 
 
+def _is_position(name: str, catalogue: Catalogue, data: list[str], time: str | None) -> bool:
+    """Whether a variable is x, y or z. A z that alone changes in time is an elevation or a geopotential."""
+    entry = catalogue.entries[name]
+    if leaf(name).lower() != "z" or any(leaf(own).lower() in ("x", "y") for own in data):
+        return leaf(name).lower() in ("x", "y", "z")
+    if time is None or not entry.dims:
+        return "geopotential" not in str(entry.attrs).lower()
+    return is_still(entry, entry.dims.index(time))
+
+
 def _default_fields(catalogue: Catalogue, data: list[str], time: str | None) -> list[str]:
     dims_of = {name: set(catalogue.entries[name].dims or ()) for name in data}
     if catalogue.default:
@@ -187,6 +218,6 @@ def _default_fields(catalogue: Catalogue, data: list[str], time: str | None) -> 
         name
         for name in data
         if not is_auxiliary(leaf(name))
-        and leaf(name).lower() not in ("x", "y", "z")
+        and not _is_position(name, catalogue, data, time)
         and not any(key.startswith("flag_") for key in catalogue.entries[name].attrs)
     ] or data

@@ -6,15 +6,12 @@ xarray's back ends take three times as long to open a file, and sixty times to r
 import bisect
 import itertools
 import math
-import os
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 
 import numpy as np
 import xarray as xr
 import zarr
 
-from bspod_dask.errors import RecordError
 from bspod_dask.io.paths import reading
 
 CHUNK_BYTES = 4 * 2**20
@@ -23,11 +20,17 @@ Region = tuple[slice, ...]
 Fetch = Callable[[str, Region], np.ndarray]
 
 
-def grown_chunks(shape: Sequence[int], itemsize: int, unit: Sequence[int] | None = None) -> tuple[int, ...]:
-    """Whole multiples of `unit` that hold about `CHUNK_BYTES`, filling the last axes first."""
+def grown_chunks(
+    shape: Sequence[int],
+    itemsize: int,
+    unit: Sequence[int] | None = None,
+    target: int = CHUNK_BYTES,
+    order: Sequence[int] | None = None,
+) -> tuple[int, ...]:
+    """Whole multiples of `unit` that hold about `target` bytes. By default the last axes are filled first."""
     chunks = [max(1, min(step, size)) for step, size in zip(unit or [1] * len(shape), shape, strict=True)]
-    for axis in reversed(range(len(shape))):
-        factor = max(1, CHUNK_BYTES // (math.prod(chunks) * itemsize))
+    for axis in order or reversed(range(len(shape))):
+        factor = max(1, target // (math.prod(chunks) * max(1, itemsize)))
         chunks[axis] = max(1, min(shape[axis], chunks[axis] * factor))
     return tuple(chunks)
 
@@ -62,7 +65,7 @@ class Source:
                 rest.append(slice(None, None, picked.step))
         shape = [part.stop - part.start for part in region]
         block = self.read(tuple(region)) if all(shape) else np.empty(shape, self.dtype)
-        return np.asarray(block, self.dtype)[tuple(rest)]
+        return np.asarray(block, self.dtype).reshape(shape)[(*rest, ...)]
 
 
 # The engine decodes a bare Zarr array's chunks itself, so those are not wrapped.
@@ -88,24 +91,6 @@ class InFile(Source):
             return self.fetch(self.path, region)
 
 
-def raw(path: str, offset: int, shape: tuple[int, ...], stored: np.dtype, *, fortran: bool) -> Source:
-    """An array at an offset in a file."""
-    if offset + math.prod(shape) * stored.itemsize > os.path.getsize(path):
-        raise RecordError(
-            f"{path} is truncated or damaged: it is too small for the array of shape {shape} "
-            "that its header declares. Copy or export it again."
-        )
-    shape = shape[::-1] if fortran else shape
-    source = InFile(path, partial(_mapped, offset, shape, stored), shape, stored)
-    return reversed_axes(source) if fortran else source
-
-
-def _mapped(offset: int, shape: tuple[int, ...], stored: np.dtype, path: str, region: Region) -> np.ndarray:
-    return np.array(
-        np.memmap(path, stored, "r", offset, shape or (1,))[region or 0], stored.newbyteorder("=")
-    )
-
-
 class Transposed(Source):
     """Another source with its axes in the order `axes`. None adds an axis; one left out has length 1."""
 
@@ -127,20 +112,62 @@ def reversed_axes(source: Array) -> Transposed:
     return Transposed(source, range(source.ndim)[::-1])
 
 
-class Unpacked(Source):
-    """Another source with the CF conventions' fill value, scale and offset applied."""
+class Picked(Source):
+    """Another source at one index of each of some axes."""
 
-    def __init__(self, source: Array, packing: Mapping[str, object]) -> None:
-        self.source, self.packing = source, dict(packing)
-        self.shape, self.chunks = source.shape, getattr(source, "shards", None) or source.chunks
+    def __init__(self, source: Array, indices: Mapping[int, int]) -> None:
+        self.source, self.indices, self.dtype = source, dict(indices), source.dtype
+        self.shape, self.chunks = (
+            tuple(size for axis, size in enumerate(sizes) if axis not in indices)
+            for sizes in (source.shape, source.chunks)
+        )
+
+    @classmethod
+    def line(cls, source: Array, axis: int) -> "Picked":
+        """The values along one axis, at the start of the others."""
+        return cls(source, {other: 0 for other in range(source.ndim) if other != axis})
+
+    def read(self, region: Region) -> np.ndarray:
+        rest = iter(region)
+        key = (self.indices[axis] if axis in self.indices else next(rest) for axis in range(self.source.ndim))
+        return np.asarray(self.source[tuple(key)])
+
+
+class Unpacked(Source):
+    """Another source with NaN for its fill values, and the CF conventions' scale and offset applied."""
+
+    def __init__(self, source: Array, fills: Sequence[np.generic], scaling: Mapping[str, object]) -> None:
+        self.source, self.fills, self.shape, self.chunks = source, list(fills), source.shape, source.chunks
+        self.packing = dict(scaling) | ({"_FillValue": fills[0]} if fills else {})
         self.dtype = self._unpack(np.zeros(1, source.dtype)).dtype
 
     def _unpack(self, block: np.ndarray) -> np.ndarray:
+        for fill in self.fills[1:]:  # xarray warns if it is given several
+            block = np.where(block == fill, self.fills[0], block)
+        if self.packing.keys() == {"_FillValue"} and block.dtype.kind in "fc":
+            # Every NetCDF file has a default fill value and few use it, so this must cost little.
+            gaps = block == self.fills[0]
+            return np.where(gaps, np.nan, block) if gaps.any() else block
         packed = xr.Dataset({"values": ("cell", block.ravel(), self.packing)})
         return xr.decode_cf(packed)["values"].values.reshape(block.shape)
 
     def read(self, region: Region) -> np.ndarray:
         return self._unpack(np.asarray(self.source[region]))
+
+
+class Stacked(Source):
+    """Sources of one shape, along a new first axis."""
+
+    def __init__(self, parts: Sequence[Array]) -> None:
+        self.parts, self.shape = list(parts), (len(parts), *parts[0].shape)
+        self.dtype = np.result_type(*{part.dtype for part in parts})
+        self.chunks = grown_chunks(self.shape, self.dtype.itemsize, (1, *parts[0].chunks))
+
+    def read(self, region: Region) -> np.ndarray:
+        block = np.empty([part.stop - part.start for part in region], self.dtype)
+        for index, part in enumerate(self.parts[region[0]]):
+            block[index] = part[region[1:]]
+        return block
 
 
 class Joined(Source):
