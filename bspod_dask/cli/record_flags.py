@@ -34,6 +34,7 @@ def add_record_flags(parser: argparse.ArgumentParser) -> None:
         type=_quantity,
         help="time between snapshots, such as 5e-4 or 0.5ms; replaces the files' times",
     )
+    group.add_argument("--fs", type=_quantity, help="sampling rate, such as 2000 or 2kHz, in place of --dt")
     group.add_argument("--columns", nargs="+", metavar="NAME", help="names of a text table's columns")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="decimal mark of a text table")
     group.add_argument(
@@ -73,11 +74,12 @@ def describe_from_flags(args: argparse.Namespace) -> str:
 
 def _options(args: argparse.Namespace) -> "ReadOptions":
     from bspod_dask.io.options import ReadOptions
+    from bspod_dask.labels.time_axis import step_from
 
     return ReadOptions(
         variables=_names(args.variables),
         time_dim=args.time_dim,
-        dt=args.dt,
+        dt=step_from(args.dt, args.fs),
         columns=_names(args.columns),
         decimal=args.decimal,
         holes=args.holes,

@@ -12,7 +12,7 @@ from bspod_dask.errors import RecordError
 from bspod_dask.io.names import is_auxiliary, leaf
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import holder, is_url, shown
-from bspod_dask.labels.time_axis import frequency_units, parse_step
+from bspod_dask.labels.time_axis import bare_step_is_seconds, parse_step
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def assemble(
     count = next(iter(fields.values())).sizes["time"]
     if options.dt is not None:
         step, in_seconds = parse_step(options.dt)
-        in_seconds = in_seconds or (times is not None and _counts_seconds(times.values, step))
+        in_seconds = in_seconds or (times is not None and bare_step_is_seconds(step, times.values))
         times = Times(xr.Variable((), step, {"units": "s"} if in_seconds else {}), "the dt option")
     coords = dict(coords)
     if times is not None:
@@ -83,11 +83,3 @@ def _reasons(others: Sequence[str], left_out: Mapping[str, str], options: ReadOp
 
     unexplained = (name for name in others if name not in left_out and repr(name) not in left_out)
     return {repr(name): why(name) for name in unexplained} | dict(left_out)
-
-
-def _counts_seconds(times: xr.Variable, step: float) -> bool:
-    """Whether a bare `step` is in seconds. Beside dates, ``dt=1`` is more likely to mean a day or a month."""
-    if frequency_units(times) != "Hz" or times.dtype.kind not in "mMO" or times.size < 2:
-        return frequency_units(times) == "Hz"
-    own = np.asarray(times.values[-1] - times.values[0], "m8[us]") / np.timedelta64(times.size - 1, "s")
-    return bool(own == 0 or 0.5 <= step / own <= 2)

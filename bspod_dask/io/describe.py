@@ -1,6 +1,7 @@
 """What was understood of a record, in words."""
 
 import math
+import re
 import textwrap
 from dataclasses import replace
 
@@ -54,7 +55,7 @@ def describe_record(record: xr.Dataset, scale: float = 1) -> str:
     space = " x ".join(f"{size} ({dim})" for dim, size in first.sizes.items() if dim != "time")
     rows.append(("grid", space or "one point"))
     for name, own in record.coords.items():
-        if "time" not in own.dims and own.dtype.kind in "iuf" and own.size:
+        if name != "mesh_index" and "time" not in own.dims and own.dtype.kind in "iuf" and own.size:
             ends = own.values[[0, -1]] if name in record.dims else (own.min().item(), own.max().item())
             span = " to ".join(dict.fromkeys(f"{end:.6g}" for end in ends))
             rows.append(("", f"{name}: {span} {own.attrs.get('units', '')}".rstrip()))
@@ -64,7 +65,9 @@ def describe_record(record: xr.Dataset, scale: float = 1) -> str:
     suggestion = f"{n_f} suggested"
     try:
         axis = time_axis(record, "time")
-        unit = "s" if axis.frequency_units == "Hz" else axis.frequency_units.removeprefix("1/")
+        unit = (
+            "s" if axis.frequency_units == "Hz" else re.sub(r"^1/(?:\((.*)\)$)?", r"\1", axis.frequency_units)
+        )
         rows.append(("time step", f"{axis.dt:.6g} {unit}".rstrip() + f", from {about['time_origin']}"))
         rows.append(("Nyquist", f"{0.5 / axis.dt:.6g} {axis.frequency_units}".rstrip()))
         suggestion += f", for bands {n_f / (count * axis.dt):.4g} {axis.frequency_units}".rstrip() + " wide"

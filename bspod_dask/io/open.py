@@ -7,6 +7,7 @@ import xarray as xr
 
 from bspod_dask.io.files import find_files
 from bspod_dask.io.options import ReadOptions, Step, name_tuple
+from bspod_dask.labels.time_axis import step_from
 
 PathLike = str | os.PathLike[str]
 
@@ -17,6 +18,7 @@ def open_record(
     variables: str | Sequence[str] | None = None,
     time_dim: str | int | None = None,
     dt: Step | None = None,
+    fs: float | str | None = None,
     columns: Sequence[str] | None = None,
     decimal: str | None = None,
     holes: str = "raise",
@@ -37,6 +39,8 @@ def open_record(
         ``"files"`` says that each file of a series is one snapshot.
     dt : float, str or timedelta, optional
         The time from one snapshot to the next, such as ``"0.5ms"``. It replaces any times in the files.
+    fs : float or str, optional
+        The sampling rate, in place of `dt`, such as ``"2kHz"``. A bare number is in Hz.
     columns : list of str, optional
         The names of a text table's columns, such as ``["x [mm]", "y [mm]", "u", "v", "mask"]``.
     decimal : {".", ","}, optional
@@ -68,7 +72,7 @@ def open_record(
     options = ReadOptions(
         variables=name_tuple(variables, "variables"),
         time_dim=time_dim,
-        dt=dt,
+        dt=step_from(dt, fs),
         columns=name_tuple(columns, "columns"),
         decimal=decimal,
         holes=holes,

@@ -9,6 +9,7 @@ from bspod_dask.io.sniff import Head
 _FRAMES = "Export the frames as TIFF images, with the camera's software"
 _UNPACK = "Unpack it, and open what it holds"
 _RESAVE = "Load it, and save the arrays with save('-v7', ...)"
+_AS_ENSIGHT = "Export the snapshots as EnSight Gold, CGNS or CSV"
 _AS_CSV = "Save it as CSV, with a row to a time or to a point"
 
 # A pattern for the first bytes, what the file is, and the remedy. These are tried before any reader.
@@ -28,6 +29,7 @@ _SIGNATURES = (
     (rb"\xed\xfe\x00\x00N\x00o\x00r", "a Norpix StreamPix sequence", _FRAMES),
     (rb".{4}ftyp(hei[cx]|mif1|avif|crx )", "a HEIF, AVIF or Canon raw picture", _FRAMES),
     (rb"fLaC|OggS|ID3[\x02-\x04]|.{4}ftypM4A ", "compressed sound", "Convert it with: ffmpeg -i IN OUT.wav"),
+    (rb"[^\x00]{0,1500}FoamFile\s*\{", "one file of an OpenFOAM case", "Open the case's folder"),
     (rb"%PDF-", "a PDF document", "Open the data that it was made from"),
     (rb"\s*<(?i:!doctype html|html)", "a web page", "If a download saved it, download the file itself"),
     (rb"\x80[\x02-\x05][\x95c}\]]", "a pickle, which is never loaded", "Save the arrays with numpy.savez"),
@@ -38,8 +40,10 @@ _SUFFIXES = (
     ((".mraw", ".cih", ".cihx"), "a Photron recording", _FRAMES),
     ((".nef", ".cr2", ".arw", ".dng"), "a camera's raw picture", _FRAMES),
     ((".nd2", ".czi", ".lif", ".spe", ".sif"), "in a camera maker's own format", _FRAMES),
-    ((".sim", ".ccm"), "a STAR-CCM+ file", "Export the snapshots as EnSight Gold or CSV"),
-    ((".trn", ".odb"), "a solver's own result file", "Export the snapshots as EnSight Gold, CGNS or CSV"),
+    ((".cas.h5", ".dat.h5", ".cas.gz"), "a Fluent case or data file", _AS_ENSIGHT),
+    ((".bp", ".bp4", ".bp5"), "ADIOS2 output", "Save it as .pvd with ParaView"),
+    ((".sim", ".ccm"), "a STAR-CCM+ file", _AS_ENSIGHT),
+    ((".trn", ".odb"), "a solver's own result file", _AS_ENSIGHT),
     ((".ods", ".xlsb", ".numbers"), "a spreadsheet", "Save it as .xlsx or CSV"),
 )
 # Consulted only for a file that no reader has taken.
@@ -47,15 +51,20 @@ _LAST_GUESSES = (
     (rb"\x1f\x8b|BZh|\xfd7zXZ|\x28\xb5\x2f\xfd", "compressed (gzip or the like) and not text", _UNPACK),
     (rb"PK\x03\x04", "a zip archive with no record that can be read in place", _UNPACK),
     (rb"7z\xbc\xaf|Rar!|.{257}ustar", "an archive", _UNPACK),
-    (rb"\x00\x00\x00\x00.\x00\x00\x00|\x00\x00\x03\xe8", "a MATLAB v4 file, or bare numbers", _RESAVE),
 )
-_READ = "Zarr, NetCDF, HDF5, MATLAB, NumPy, images, video, text tables, OpenFOAM, VTK and DaVis .vc7"
+_LAST_SUFFIXES = (
+    ((".mat",), "a MATLAB file of version 4, or a damaged one", _RESAVE),
+    ((".cas", ".res", ".def"), "a file of Fluent or CFX", _AS_ENSIGHT),
+)
+_READ = (
+    "Zarr, NetCDF, HDF5, MATLAB, NumPy, images, video, text tables, .xlsx, WAV, OpenFOAM, VTK, EnSight, "
+    "XDMF, CGNS, Nek5000, PLOT3D and DaVis .vc7"
+)
 
 
 def foreign(head: Head) -> tuple[str, str] | None:
     """What the file is and the remedy, if it is of a kind that is known and not read."""
-    by_name = ((what, remedy) for suffixes, what, remedy in _SUFFIXES if head.has_suffix(*suffixes))
-    return _matching(_SIGNATURES, head) or next(by_name, None)
+    return _matching(_SIGNATURES, head) or _named(_SUFFIXES, head)
 
 
 def unreadable(path: str) -> RecordError:
@@ -63,7 +72,7 @@ def unreadable(path: str) -> RecordError:
     head = Head.of(path)
     if not head.data.strip():
         return RecordError(f"{shown(path)} is empty. Copy or export it again.")
-    if found := foreign(head) or _matching(_LAST_GUESSES[: None if head.has_suffix(".mat") else -1], head):
+    if found := foreign(head) or _matching(_LAST_GUESSES, head) or _named(_LAST_SUFFIXES, head):
         return RecordError(
             f"{shown(path)} seems to be {found[0]}. That is none of the formats that can be read. {found[1]}."
         )
@@ -71,6 +80,10 @@ def unreadable(path: str) -> RecordError:
         f"{shown(path)} is a binary file in none of the formats that can be read: {_READ}. Export it in one "
         "of these. If it holds bare numbers, map them with numpy.memmap and pass that array."
     )
+
+
+def _named(rows: tuple[tuple[tuple[str, ...], str, str], ...], head: Head) -> tuple[str, str] | None:
+    return next(((what, remedy) for suffixes, what, remedy in rows if head.has_suffix(*suffixes)), None)
 
 
 def _matching(rows: tuple[tuple[bytes, str, str], ...], head: Head) -> tuple[str, str] | None:
