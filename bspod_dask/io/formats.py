@@ -123,8 +123,8 @@ FORMATS = (
     Format("arrays.npy", _is_numpy, ARRAYS, is_remote=True),
     Format("snapshots.davis", lambda h: h.has_suffix(".vc7"), SNAPSHOTS),  # it starts with bare integers
     Format("solvers.foam_case:open_case", signatures.is_foam_case, role="index"),
-    Format("text.probes:open_probes", lambda h: _PROBES.search(h.text), role="log"),
-    Format("text.table", lambda h: h.text, SNAPSHOTS, confirm="text.table:is_table"),
+    Format("loggers.openfoam:open_logs", lambda h: _PROBES.search(h.text), role="log"),
+    Format("text.table", lambda h: h.text, "text.record:open_text", confirm="text.table:is_table"),
 )
 
 

@@ -102,7 +102,8 @@ def test_probes_cut_short(tmp_path):
 
 
 def test_probes_in_several_blocks_and_outside_the_mesh(tmp_path, monkeypatch):
-    monkeypatch.setattr("bspod_dask.io.text.probes._BLOCK_BYTES", 40)
+    monkeypatch.setattr("bspod_dask.io.text.encoding.SPAN_BYTES", 40)
+    monkeypatch.setattr("bspod_dask.io.loggers.runs._MOST_PER_TASK", 2)
     lines = "".join(f"{step / 10} {step} -1e+300\r\n\r\n" for step in range(20))
     (tmp_path / "p").write_text("# Probe 0 (0 0 0)\n# Probe 1 (9 0 0)  # Not Found\n" + lines, "utf-16")
     pressure = bd.open_record(tmp_path).p

@@ -105,8 +105,8 @@ def test_comma_that_could_be_either(tmp_path):
         ("", "empty"),
         ('VARIABLES="x","y","u"\nZONE I=2000000000, J=2000000000\n1 2 3\n', "declares 4000000000000000000"),
         ('VARIABLES="x","y","u"\nZONE N=9000000000, E=1, F=FEBLOCK\n1 2 3\n', "9000000000 points"),
-        ('VARIABLES="x","u"\nZONE I=2\n1 2\n2 3\nZONE I=2\n1 4\n2 5\n', "several zones"),
-        ("time,x,u\n0,1,2\n0,2,3\n1,1,4\n1,2,5\n", "several times"),
+        ('VARIABLES="x","u"\nZONE I=2\n1 2\n2 3\nZONE I=2\n1 4\n', "1 rows.*declares 2"),
+        ("time,x,u\n0,1,2\n0,2,3\n1,1,4\n1,2,5\n1,2,6\n", "several rows with the same 'x'"),
     ],
     ids=range(18),
 )
@@ -178,9 +178,9 @@ def test_later_file_that_differs_is_named(text, message, tmp_path):
 def test_a_run_parses_each_file_once(job, tmp_path, monkeypatch):
     monkeypatch.setattr("bspod_dask.io.snapshots.series._MOST_PER_TASK", 5)
     record = bd.open_record(waves.write_tables(tmp_path, "plain"), dt=1)
-    parsed, parse_rows = [], table.parse_rows
+    parsed, parse_table = [], table.parse_table
     monkeypatch.setattr(
-        table, "parse_rows", lambda rows, *a: parsed.append(rows.path) or parse_rows(rows, *a)
+        table, "parse_table", lambda rows, *a: parsed.append(rows.path) or parse_table(rows, *a)
     )
     getattr(bd, job)(record, store=tmp_path / "out.zarr")
     assert list(Counter(parsed).values()) == [1] * waves.N_T

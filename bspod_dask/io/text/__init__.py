@@ -1,1 +1,1 @@
-"""Readers of text: one table reader for every dialect, and OpenFOAM probes."""
+"""Text tables and workbooks: from bytes to named columns, and one table as a snapshot."""

@@ -14,6 +14,7 @@ FLAG_RULES: Mapping[str, Rule] = {
     "mask": lambda mask: mask != 0,
     "chc": lambda choice: choice < 0,
     "vector type": lambda kind: kind == 0,
+    "isnan": lambda is_nan: is_nan != 0,
     "isvalid": lambda valid: valid == 0,
     "vtkvalidpointmask": lambda valid: valid == 0,
 }
@@ -35,6 +36,8 @@ class Dialect:
         Rules for flag columns, besides `FLAG_RULES`.
     units : mapping
         Units that the program implies.
+    step : str
+        A pattern whose group is the time from one row to the next, in `time_unit`.
     zero_is_masked : bool
         Whether a vector of exactly zero is masked.
     """
@@ -46,15 +49,19 @@ class Dialect:
     time_unit: str = ""
     flags: Mapping[str, Rule] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
+    step: str = ""
     zero_is_masked: bool = False
 
 
 FOAM_UNITS = dict.fromkeys("xyz", "m") | dict.fromkeys("uvw", "m/s")
-_SOLUTION_TIME = r'solutiontime\s*=[\s"]*([-+]?(?:\d+(?:\.\d*|,\d+)?|\.\d+)(?:[ed][-+]?\d+)?)'
+SOLUTION_TIME = r'solutiontime\s*=[\s"]*([-+]?(?:\d+(?:\.\d*|,\d+)?|\.\d+)(?:[ed][-+]?\d+)?)'
 _DAVIS_SIZE = r"-vector\W+\d+\W+(\d+)\W+(\d+)"
 
 DAVIS = Dialect("DaVis text", r"#\s*davis\W.*\dD-vector", _DAVIS_SIZE, zero_is_masked=True)
 FOAM_RAW = Dialect("OpenFOAM raw surface", r"(?:point|face)_data\W+\d", r"_data\W+(\d+)", units=FOAM_UNITS)
+FOAM_LINE = Dialect("OpenFOAM sampled line", "", units=FOAM_UNITS | {"distance": "m"})
+CFD_POST = Dialect("CFD-Post CSV", r'(?m)^"?\[data\]')
+FLUENT = Dialect("Fluent ASCII", r"(?:node|cell)number\W+x-coordinate")
 PLAIN = Dialect("plain columns", "")
 OPENPIV = Dialect("OpenPIV text", r"\bx\W+y\W+u\W+v\W+(?:flags|mask|sig2noise|s2n)\b")
 PIVLAB = Dialect("PIVlab text", r"pivlab|vector type")
@@ -71,8 +78,17 @@ DIALECTS = (
     ),
     Dialect("TSI Insight", r'variables\s*=.*"chc"'),
     Dialect("PIVview Tecplot", r"pivview[\s\S]*variables\s*=", flags={"flag": lambda flag: flag < 3}),
-    Dialect("Tecplot ASCII", r"\bvariables\s*=", stamp=_SOLUTION_TIME),
+    Dialect("Tecplot ASCII", r"\bvariables\s*=", stamp=SOLUTION_TIME),
     FOAM_RAW,
+    CFD_POST,
+    FLUENT,
+    Dialect("Fluent report", r'\("(?:time step|iteration)" '),
+    Dialect(
+        "LabVIEW measurement",
+        r"\*end_of_header\*",
+        step=r"delta_x\W+?(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)",
+        time_unit="s",
+    ),
     OPENPIV,
     PIVLAB,
     PLAIN,

@@ -1,46 +1,71 @@
-"""Where the numbers of a table start, and what the lines above them say."""
+"""Where the rows of a table start, and what the lines above them say."""
 
+import functools
 import re
 from dataclasses import dataclass
 
 from bspod_dask.errors import OptionError, RecordError
-from bspod_dask.io.text import tecplot
-from bspod_dask.io.text.columns import names_a_position, readings, resolve
-from bspod_dask.io.text.dialects import DAVIS, Dialect, davis_titles, dialect_of
+from bspod_dask.io.text.columns import (
+    LABEL_NAME,
+    NAME_THEM,
+    names_a_clock,
+    names_a_position,
+    readings,
+    resolve,
+    tecplot_titles,
+)
+from bspod_dask.io.text.dates import is_date
+from bspod_dask.io.text.dialects import DAVIS, FOAM_RAW, Dialect, davis_titles, dialect_of
 from bspod_dask.io.text.encoding import as_str
 from bspod_dask.io.text.numbers import Rows, find_delimiter, is_comment, is_number, not_a_number, split
-from bspod_dask.io.text.words import without_words
+from bspod_dask.io.text.words import split_row
 
-HEAD_BYTES = 2**16
-NAME_THEM = "Name the columns with columns= (--columns)."
+_MOST_BYTES_ABOVE = 2**16
+_MOST_LINE_BYTES = 2**22
+
+# The lines that hold a letter or a digit, with their numbers.
+Written = list[tuple[int, str]]
 
 
 @dataclass(frozen=True)
 class Header:
-    """`units` has the unit of each column by its name, and is None if the columns have no names."""
+    """`titles` are those of the `width` columns, and are empty if the columns have no names."""
 
     preamble: str
     dialect: Dialect
-    units: dict[str, str] | None
+    titles: tuple[str, ...]
+    width: int
     is_tecplot: bool
     rows: Rows
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each column, by its name in a snapshot."""
+        return units_of(self.titles, self.rows.path)
+
+
+def units_of(titles: tuple[str, ...], path: str) -> dict[str, str]:
+    """The unit of each column of `path`, by its name in a snapshot."""
+    try:
+        return resolve(titles)
+    except RecordError as error:
+        raise RecordError(f"In {path}, {error}. {NAME_THEM}") from None
 
 
 def read_header(text: bytes, path: str, columns: tuple[str, ...] | None) -> Header:
     """Read the top of a table. `columns` replaces the names in it."""
-    found = _find_rows(text, path) or _find_rows(without_words(text) or b"", path)
+    found = _find_rows(text, path, lenient=False) or _find_rows(text, path, lenient=True)
     if found is None:
         raise RecordError(
             f"{path} holds no table of numbers. It is empty or truncated, every row has a cell that is not "
             "a plain number, or its format is not supported."
         )
-    lines, rows = found
+    lines, rows, first_row = found
     preamble = "\n".join(lines)
     dialect = dialect_of(preamble)
-    first_row = rows.first()
     filled = max(index for index, cell in enumerate(first_row) if cell) + 1
     written = [(number, line) for number, line in enumerate(lines, start=1) if re.search(r"\w", line)]
-    titles = tecplot.titles(preamble)
+    titles = tecplot_titles(preamble)
     is_tecplot = titles is not None
     if not is_tecplot:
         _require_first_row(written, rows, filled)
@@ -53,36 +78,101 @@ def read_header(text: bytes, path: str, columns: tuple[str, ...] | None) -> Head
         titles = davis_titles(preamble, filled)
     elif not is_tecplot:
         titles = _find_titles(written, range(filled, len(first_row) + 1), rows)
-    try:
-        units = resolve(tuple(titles)) if titles else None
-    except RecordError as error:
-        raise RecordError(f"In {path}, {error}. {NAME_THEM}") from None
-    return Header(preamble, dialect, units, is_tecplot, rows)
+        if titles and dialect is FOAM_RAW:
+            titles = [f"{title} []" for title in titles]  # in mag(U), U is no unit
+    return Header(preamble, dialect, tuple(titles or ()), len(titles) if titles else filled, is_tecplot, rows)
 
 
-def _find_rows(text: bytes, path: str) -> tuple[list[str], Rows] | None:
+def _find_rows(text: bytes, path: str, lenient: bool) -> tuple[list[str], Rows, list[str]] | None:
+    """The lines above the table, its rows, and the cells of the first.
+
+    A row with words counts below names that include a position or a time. With `lenient`, it counts below
+    any names, as do a lone number and a dated row with no names.
+    """
     lines: list[str] = []
+    written: list[str] = []
     start = 0
-    while start < min(len(text), HEAD_BYTES):
+    while start < len(text) and (start < _MOST_BYTES_ABOVE or len(lines) < 8):
         end = text.find(b"\n", start) % (len(text) + 1)
+        if end - start > _MOST_LINE_BYTES:
+            break
         line = as_str(text[start:end])
-        delimiter = find_delimiter(line) if end - start < HEAD_BYTES else None
-        if delimiter is None and is_number(line.strip() or "-") and "block" in "".join(lines).lower():
-            delimiter = " "
+        delimiter = find_delimiter(line)
+        if delimiter is None and is_number(line.strip() or "a") and re.search(r"\w", line):
+            delimiter = " " if "block" in "".join(lines).lower() else "\t" if lenient else None
         if delimiter and not _is_size_line(line, delimiter, text[end + 1 : end + 4096], lines):
-            return lines, Rows(path, text[start:], len(lines) + 1, delimiter)
+            return lines, Rows(path, text[start:], len(lines) + 1, delimiter), split(line, delimiter)
+        if re.search(r"\d", line) and (mixed := _as_mixed_row(line, written[-3:], lenient)):
+            return lines, Rows(path, text[start:], len(lines) + 1, mixed[0]), mixed[1]
         lines.append(line)
+        written += [line] if re.search(r"\w", line) else []
         start = end + 1
     return None
 
 
-def _require_first_row(written: list[tuple[int, str]], rows: Rows, width: int) -> None:
+def _as_mixed_row(line: str, above: list[str], lenient: bool) -> tuple[str, list[str]] | None:
+    """The delimiter and the cells of `line`, if it is a row with labels, dates or gaps."""
+    for delimiter in "\t;,| ":
+        if delimiter not in line:
+            continue
+        for width in filter(None, (_count_names(names, delimiter, lenient) for names in above)):
+            cells = split_row(line, delimiter, width)
+            filled = [cell for cell in cells if cell]
+            values = sum(is_number(cell) or is_date(cell) for cell in filled)
+            is_note = is_comment(line) and (delimiter == " " or not re.match(r"#\w", line))
+            fits = len(cells) >= width and not any(cells[width:]) and not is_note
+            if fits and filled and values >= min(2 - lenient, len(filled)) and not all(map(_counts, filled)):
+                return delimiter, cells
+        cells = split(line, delimiter)
+        is_dated = lenient and any(map(is_date, cells)) and any(is_number(cell) for cell in cells if cell)
+        if is_dated and all(is_date(cell) or is_number(cell) for cell in cells):
+            return delimiter, cells
+    return None
+
+
+def _counts(cell: str) -> bool:
+    """Whether a cell could be in a row of units, where 1 and - stand for none."""
+    return cell in ("1", "-") or not (is_number(cell) or is_date(cell))
+
+
+@functools.lru_cache(maxsize=64)
+def _count_names(line: str, delimiter: str, lenient: bool) -> int:
+    """How many columns `line` names, or 0 if it is not a line of names."""
+    ways = [names for names in readings(line) if len(names) > 1]
+    if (
+        not ways
+        or (delimiter != " " and delimiter not in line)
+        or re.match(r"\s*(?:variables|title)\s*=", line, re.I)
+    ):
+        return 0
+    names = ways[0]
+    # LabVIEW says of each channel that it runs over "Time".
+    if len(repeated := [name for name in names[1:] if name]) > 1 and set(map(str.lower, repeated)) == {
+        "time"
+    }:
+        return 0
+    return (
+        len(names)
+        if _are_names(names) and (lenient or names_a_position(names) or names_a_clock(names))
+        else 0
+    )
+
+
+def _are_names(cells: list[str]) -> bool:
+    """Whether the cells of a line can name columns. After a time, numbers name the channels."""
+    are_values = [bool(cell) and (is_number(cell) or is_date(cell) or cell == "=") for cell in cells]
+    is_numbered = len(cells) > 2 and all(map(is_number, cells[1:])) and names_a_clock(cells[:1])
+    return is_numbered or not any(are_values)
+
+
+def _require_first_row(written: Written, rows: Rows, width: int) -> None:
     """Refuse a damaged first row, which would otherwise pass for a line of the header."""
     for number, line in [entry for entry in written if not is_comment(entry[1])][-1:]:
         cells = [cell for cell in split(line, rows.delimiter) if cell]
-        words = [cell for cell in cells if not is_number(cell)]
+        words = [cell for cell in cells if not is_number(cell) and not is_date(cell)]
         starts_as_row = len(cells) > 2 and all(map(is_number, cells[:2]))
-        if words and (starts_as_row or (len(cells) >= width and 2 * len(words) <= len(cells))):
+        is_row = starts_as_row or (len(cells) >= width and 2 * len(words) <= len(cells))
+        if words and is_row and not _are_names(cells) and not all(map(_counts, cells)):
             raise not_a_number(words[0], rows.path, number)
 
 
@@ -95,26 +185,38 @@ def _is_size_line(line: str, delimiter: str, following: bytes, above: list[str])
     return bool(after) and len(split(after, find_delimiter(after) or " ")) > len(split(line, delimiter))
 
 
-def _find_titles(written: list[tuple[int, str]], widths: range, rows: Rows) -> list[str] | None:
+def _find_titles(written: Written, widths: range, rows: Rows) -> list[str] | None:
     """The names in the last line that has one for each column, with the units in a row below it."""
-    below = ""
-    for number, line in reversed(written):
-        ways = [names for names in readings(line) if names]
-        for names in ways:
-            if len(names) in widths and names_a_position(names):
-                units = next((row for row in readings(below) if len(row) == len(names)), None)
-                if units and all(len(unit) <= 10 for unit in units) and not re.search(r"[\[(]", line):
-                    return [f"{name} [{unit.strip('[]()')}]" for name, unit in zip(names, units, strict=True)]
-                return names
-        if named := next((names for names in ways if names_a_position(names[:4])), None):
-            hint = " If commas mark both decimals and columns, export it with semicolons."
-            raise RecordError(
-                f"Line {number} of {rows.path} names {len(named)} columns, but line {rows.line} has "
-                f"{widths.start} values. {NAME_THEM}{hint if rows.delimiter == ',' else ''}"
-            )
-        below = line
-    if written and len(cells := split(written[-1][1], rows.delimiter)) in widths:
-        is_titles = all(cells[: widths.start]) and (rows.delimiter != " " or all(len(c) <= 2 for c in cells))
-        if is_titles or {"u", "v"} <= {cell.lower() for cell in cells}:
-            raise RecordError(f"None of the columns {cells} of {rows.path} is called x, y or z. {NAME_THEM}")
+    for is_key in (names_a_position, lambda names: _are_names(names) and names_a_clock(names)):
+        below = ""
+        for number, line in reversed(written if is_key is names_a_position else written[-3:]):
+            ways = [names for names in readings(line) if names]
+            for names in ways:
+                # LabVIEW names a last column of comments, which most rows lack.
+                fits = len(names) in widths or (len(names) == widths.stop and LABEL_NAME.fullmatch(names[-1]))
+                if fits and is_key(names):
+                    return _with_units(names, below) if not re.search(r"[\[(]", line) else names
+            is_sure = is_key is names_a_position or (rows.delimiter != " " and rows.delimiter in line)
+            if is_sure and (named := next((names for names in ways if is_key(names[:4])), None)):
+                hint = " If commas mark both decimals and columns, export it with semicolons."
+                raise RecordError(
+                    f"Line {number} of {rows.path} names {len(named)} columns, but line {rows.line} has "
+                    f"{widths.start} values. {NAME_THEM}{hint if rows.delimiter == ',' else ''}"
+                )
+            below = line
+    for names in readings(written[-1][1]) if written else ():
+        # Between blanks, the words of a title could be as many as the columns by chance.
+        are_short = all(len(name) <= 2 or re.search(r"[\d_\[]", name) for name in names)
+        is_sure = rows.delimiter != " " or are_short or {"u", "v"} <= {name.lower() for name in names}
+        if len(names) in widths and is_sure and _are_names(names):
+            return names
     return None
+
+
+def _with_units(names: list[str], below: str) -> list[str]:
+    units = next((row for row in (*readings(below), below.split()) if len(row) == len(names)), None)
+    if units is None and (short := next(readings(below))) and len(short) < len(names):
+        units = [*short, *[""] * (len(names) - len(short))] if re.search(r"[\t;,|]\W*$", below) else None
+    if not units or any(len(unit) > 10 for unit in units):
+        return names
+    return [f"{name} [{unit.strip('[]()')}]" for name, unit in zip(names, units, strict=True)]

@@ -11,7 +11,13 @@ import pyarrow.csv
 from bspod_dask.errors import RecordError
 from bspod_dask.io.text.encoding import as_str
 
-_ABSENT = ("", "NA", "N/A", "n/a", "#N/A", "-nan(ind)", "1.#QNAN", "-1.#QNAN", "1.#IND", "-1.#IND")
+ABSENT = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaT", "null", "NULL", "Null", "None", "-", "--", "---")
+# How Microsoft's and IBM's C libraries print them, at any precision: -1.#IND00e+000, 1.#J, -nan(ind), NaNQ.
+_NOT_FINITE = r"1[.,]#(?:IND|(INF|IO)|[QS]NA[NO]|[QS][NO]|[IJQRS])0*(?:e[-+]0+)?|nan(?:\(\w*\)|[qs])"
+_NOT_FINITE_CELL = re.compile(rf"[-+]?(?:{_NOT_FINITE})", re.I)
+_NOT_FINITE_BYTES = re.compile(_NOT_FINITE.encode(), re.I)
+# Fortran drops the E before an exponent of three digits.
+_BARE_EXPONENT = re.compile(r"(?<=\d)(?=[-+]\d{3}$)")
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)", re.I | re.A)
 _EXPONENTS = bytes.maketrans(b"Dd", b"ee")
 _TO_LINES = bytes.maketrans(b" \t\r,;()", b"\n" * 7)
@@ -19,6 +25,7 @@ _TO_LINES = bytes.maketrans(b" \t\r,;()", b"\n" * 7)
 _SURELY_DECIMAL = re.compile(rb",(?!\d{3}(?![\deEdD]))|(?:(?<!\d)0|\d{4}|(?<!\d)),")
 # A spreadsheet's errors, such as #DIV/0!, are cells and not comments.
 _COMMENT = re.compile(rb"(?m)^[ \t]*#(?!N/A|[A-Z]+(?:/0)?[!?]).*")
+_QUOTED = re.compile(r'"[^"]*"|\S+')
 _PADDED = re.compile(r"[.,]\d*0(?!\d)")
 _SPACE, _NEWLINE = ord(" "), ord("\n")
 
@@ -32,14 +39,20 @@ class Rows:
     line: int
     delimiter: str
 
+    def first_line(self) -> str:
+        """The first row, as it is written."""
+        return as_str(self.body[: self.body.find(b"\n") % (len(self.body) + 1)])
+
     def first(self) -> list[str]:
         """The cells of the first row."""
-        return split(as_str(self.body[: self.body.find(b"\n") % (len(self.body) + 1)]), self.delimiter)
+        return split(self.first_line(), self.delimiter)
 
 
 def is_number(cell: str) -> bool:
     """Whether `cell` is a number in any notation, or says that there is none."""
-    return cell in _ABSENT or _NUMBER.fullmatch(cell.replace(",", ".")) is not None
+    return cell in ABSENT or bool(
+        _NUMBER.fullmatch(cell.replace(",", ".")) or _NOT_FINITE_CELL.fullmatch(cell)
+    )
 
 
 def is_comment(line: str) -> bool:
@@ -50,7 +63,7 @@ def is_comment(line: str) -> bool:
 def split(line: str, delimiter: str) -> list[str]:
     """The cells of a line, without their quotes."""
     if delimiter == " ":
-        return [cell.strip('"') for cell in line.split()]
+        return [cell.strip('"') for cell in (_QUOTED.findall(line) if '"' in line else line.split())]
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else None
     return [cell.strip() for cell in cells or line.split(delimiter)]
 
@@ -61,7 +74,8 @@ def find_delimiter(line: str) -> str | None:
         if delimiter == " " or delimiter in line:
             cells = split(line, delimiter)
             digits = (re.sub(r"[.,](?=\d{3}[.,])", "", cell) for cell in cells)
-            if sum(map(bool, cells)) >= 2 and all(map(is_number, digits)):
+            # A rule of dashes under the names is no row.
+            if sum(map(bool, cells)) >= 2 and all(map(is_number, digits)) and re.search(r"\w", line):
                 return delimiter
     return None
 
@@ -94,7 +108,9 @@ def parse_stream(rows: Rows, decimal: str | None = None) -> np.ndarray:
 def _plain_numbers(rows: Rows, decimal: str | None) -> bytes:
     """The rows with no comments, Fortran exponents or decimal commas."""
     body = _COMMENT.sub(b"", rows.body) if b"#" in rows.body else rows.body
-    if b"D" in body or (b"d" in body and b"d" in body.replace(b"(ind)", b"")):
+    if b"#" in body or b"n" in body or b"N" in body:
+        body = _with_plain_nan(body)
+    if b"D" in body or b"d" in body:
         body = body.translate(_EXPONENTS)
     if rows.delimiter != ",":
         return _with_decimal_points(body, rows, decimal)
@@ -105,6 +121,13 @@ def _plain_numbers(rows: Rows, decimal: str | None) -> bytes:
     return re.sub(rb'"([^"\n]*)"', lambda cell: next(mended) if b"," in cell[1] else cell[1], body)
 
 
+def _with_plain_nan(body: bytes) -> bytes:
+    # Searching for these is many times faster than the pattern, and most files with NaN have none.
+    if not any(mark in body for mark in (b"#", b"n(", b"N(", b"Q", b"q", b"S")):
+        return body
+    return _NOT_FINITE_BYTES.sub(lambda match: b"inf" if match[1] else b"nan", body)
+
+
 def _arrow(body: bytes, delimiter: str, width: int) -> list[np.ndarray]:
     names = [str(index) for index in range(width)]
     table = pyarrow.csv.read_csv(
@@ -112,7 +135,7 @@ def _arrow(body: bytes, delimiter: str, width: int) -> list[np.ndarray]:
         # Dask runs the files side by side, so each keeps to one thread.
         pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
         pyarrow.csv.ParseOptions(delimiter=delimiter, quote_char=False),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.float64()), null_values=_ABSENT),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.float64()), null_values=ABSENT),
     )
     return [column.to_numpy() for column in table.columns]
 
@@ -166,26 +189,54 @@ def _parse_slowly(rows: Rows, body: bytes, width: int) -> list[np.ndarray]:
         if not any(cells):
             continue
         if len(cells) < width or any(cells[width:]):
-            raise RecordError(
-                f"Line {number} of {rows.path} has {len(cells)} values, not {width}. "
-                "The file is truncated or damaged: export it again."
-            )
+            raise wrong_width(len(cells), width, rows.path, number)
         values.append([to_float(cell, rows.path, number) for cell in cells[:width]])
     return list(np.array(values, np.float64).reshape(-1, width).T)
 
 
 def to_float(cell: str, path: str, line: int) -> float:
     """The value of one cell, which is on `line` of `path`."""
-    if cell in _ABSENT:
+    if cell in ABSENT:
         return np.nan
-    if not _NUMBER.fullmatch(cell):
+    number = _BARE_EXPONENT.sub("e", cell) if "." in cell and cell[-4:-3] in ("-", "+") else cell
+    if not _NUMBER.fullmatch(number):
         raise not_a_number(cell, path, line)
-    return float(cell.lower().replace("d", "e"))
+    return float(number.lower().replace("d", "e"))
+
+
+def to_number(text: str) -> float:
+    """A lone number in a header, with either decimal mark."""
+    return float(text.lower().replace(",", ".").replace("d", "e"))
 
 
 def not_a_number(cell: str, path: str, line: int) -> RecordError:
     """The error for a damaged cell."""
-    return RecordError(f"Line {line} of {path} has {cell[:40]!r}, which is not a number. Repair the file.")
+    return RecordError(
+        f"Line {line} of {path} has {cell[:40]!r}, which is not a number. Repair the file: a cell with a "
+        "unit, brackets or words is not a plain number."
+    )
+
+
+def wrong_width(found: int, width: int, path: str, line: int) -> RecordError:
+    """The error for a damaged row."""
+    return RecordError(
+        f"Line {line} of {path} has {found} values, not {width}. If it is a note, remove it or start it "
+        "with #. Otherwise the file is truncated or damaged: export it again."
+    )
+
+
+def require_count(found: int, declared: int | None, path: str) -> None:
+    """Refuse a table whose header declares another number of rows."""
+    if declared is not None and found != declared:
+        raise RecordError(
+            f"{path} has {found} rows, but its header declares {declared}. "
+            "It is truncated or damaged: export it again."
+        )
+
+
+def has_decimal_commas(cells: bytes) -> bool:
+    """Whether the commas in some cells of numbers can only be decimal marks."""
+    return b"," in cells and b"." not in cells and _SURELY_DECIMAL.search(cells) is not None
 
 
 def ends_with_newline(rows: Rows) -> bool:

@@ -2,129 +2,106 @@
 
 import math
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from bspod_dask.errors import RecordError
-from bspod_dask.io.names import FLAG_NAME, POSITIONS, VELOCITIES, default_fields
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import reading
-from bspod_dask.io.snapshots.grid import find_grid
 from bspod_dask.io.snapshots.snapshot import Snapshot, Stamp
-from bspod_dask.io.text import tecplot
-from bspod_dask.io.text.dialects import FLAG_RULES, OPENPIV, PIVLAB, PLAIN
-from bspod_dask.io.text.encoding import read_text
-from bspod_dask.io.text.header import HEAD_BYTES, Header, read_header
-from bspod_dask.io.text.numbers import ends_with_newline, parse_rows
+from bspod_dask.io.text.columns import clock_unit, names_a_clock, names_a_position
+from bspod_dask.io.text.dates import is_date, is_day_first, parse_dates
+from bspod_dask.io.text.dialects import CFD_POST, FOAM_LINE, OPENPIV, PIVLAB, PLAIN
+from bspod_dask.io.text.encoding import read_text, read_top
+from bspod_dask.io.text.fields import drop_time, time_column, to_snapshot
+from bspod_dask.io.text.guess import foam_line_titles, piv_titles
+from bspod_dask.io.text.header import Header, read_header, units_of
+from bspod_dask.io.text.numbers import Rows, ends_with_newline, is_number, require_count, to_number
+from bspod_dask.io.text.words import parse_table, split_row
+
+_SECTION = re.compile(rb'(?m)^"?\[(\w+)\]\W*$')
+_FOAM_SAMPLE = re.compile(r"\.xy(\.gz)?$|postProcessing[/\\].+[/\\][\d.e+-]+[/\\][^/\\]+_[^/\\]+$")
 
 
 def read(path: str, options: ReadOptions) -> Snapshot:
     """The table's columns, with NaN for the vectors that it marks as bad."""
     with reading(path):
         header = read_header(read_text(path), path, options.columns)
-        width = len(header.units or [cell for cell in header.rows.first() if cell])
-        shape, is_closed = None, ends_with_newline(header.rows)
-        if header.is_tecplot:
-            values, shape = tecplot.parse_zone(header.preamble, header.rows, width, options.decimal)
-        else:
-            values = parse_rows(header.rows, width, options.decimal)
-    dialect = header.dialect
+        dialect, units = header.dialect, header.units
+        rows, left_out = _data_sections(header) if dialect is CFD_POST else (header.rows, {})
+        is_closed = ends_with_newline(rows)
+        values, totals = parse_table(rows, list(units) or [""] * header.width, options.decimal)
     if dialect.size and (size := re.search(dialect.size, header.preamble, re.I)):
-        tecplot.require_count(len(values[0]), math.prod(map(int, size.groups())), path)
-    units, guessed = header.units, None
-    if units is None:
-        guessed = _guess_titles(values, path)
-        units = dict.fromkeys(guessed, "")
-        if dialect is PLAIN:
-            dialect = PIVLAB if "vector type" in units else OPENPIV if "mask" in units else PLAIN
+        require_count(len(values[0]), math.prod(map(int, size.groups())), path)
+    if not len(values[0]):
+        raise RecordError(f"{path} has no rows of data. Export it again.")
+    if dialect is PLAIN and _FOAM_SAMPLE.search(path):
+        dialect = FOAM_LINE
+        units = units or units_of(foam_line_titles(path, header.width) or (), path)
+    guessed = None if units else piv_titles(values, path)
+    units = units or dict.fromkeys(guessed or (), "")
+    if guessed and dialect is PLAIN:
+        dialect = PIVLAB if "vector type" in units else OPENPIV if "mask" in units else PLAIN
     columns = dict(zip(units, values, strict=True))
-    positions = {name: columns.pop(name) for name in POSITIONS if name in columns}
-    if not positions:
-        raise RecordError(f"No column of {path} is called x, y or z. Name them with columns= (--columns).")
-    if (clock := _time_column(header)) and np.ptp(columns.pop(clock)) != 0:
-        raise RecordError(
-            f"{path} holds several times in its column {clock!r}. Write each to a file of its own."
-        )
-
-    rules = {**FLAG_RULES, **dialect.flags}
-    marks = [rules[name.lower()](column) for name, column in columns.items() if name.lower() in rules]
-    if dialect.zero_is_masked:
-        marks.append(np.logical_and.reduce([columns[name] == 0 for name in VELOCITIES if name in columns]))
-    if marks and (bad := np.logical_or.reduce(marks)).any():
-        columns = {
-            name: column if name.lower() in rules else np.where(bad, np.nan, column)
-            for name, column in columns.items()
-        }
-    units = {name: unit or dialect.units.get(name, "") for name, unit in units.items()}
-    defaults = default_fields(columns)
-    unknown = [name for name in columns if FLAG_NAME.fullmatch(name) and name.lower() not in rules]
-    return Snapshot(
-        dialect.label,
-        positions,
-        columns,
-        units,
-        defaults,
-        shape,
+    if clock := time_column(units, options):
+        drop_time(columns, clock, path)
+    snapshot = to_snapshot(columns, units, dialect, path)
+    return replace(
+        snapshot,
         titles=guessed,
-        unread_flags=() if marks else unknown,
-        vectors=re.findall(r"\b(\w{1,40})(?:_x|:0)\b", header.preamble),
+        vectors=re.findall(r"\b(\w{1,40})(?:_x|[:_]0)\b", header.preamble),
         is_closed=is_closed,
+        left_out={**snapshot.left_out, **left_out, **totals},
     )
 
 
 def stamp(path: str, options: ReadOptions) -> Stamp | None:
     """The snapshot's true time, read from the top of the file alone."""
     with reading(path):
-        header = read_header(read_text(path, 2 * HEAD_BYTES), path, options.columns)
+        header = read_header(read_top(path), path, options.columns)
         pattern = header.dialect.stamp
         if pattern and (match := re.search(pattern, header.preamble, re.I)):
-            return Stamp(_number(match[1]), header.dialect.time_unit)
-        units, row = header.units or {}, header.rows.first()
-        if (name := _time_column(header)) and len(row) >= len(units):
-            return Stamp(_number(row[list(units).index(name)]), units[name])
-    return None
+            return Stamp(to_number(match[1]), header.dialect.time_unit)
+        units, row = header.units, split_row(header.rows.first_line(), header.rows.delimiter, header.width)
+        if not (name := time_column(units, options)) or len(row) < len(units):
+            return None
+        cell = row[list(units).index(name)]
+        if is_number(cell):
+            return Stamp(to_number(cell), clock_unit(name, units[name]) or units[name]) if cell else None
+        # Beside 01/02/2024, one file cannot show which is the month.
+        if not is_date(cell) or re.match(r"\d\d?[-/]\d", cell):
+            return None
+        cells = np.array([cell], object)
+        (time,) = parse_dates(cells, is_day_first([cells], path), path)
+        return Stamp(int(time) / 1e9 if isinstance(time, np.datetime64) else time, "s")
 
 
 def is_table(path: str, options: ReadOptions) -> bool:
-    """Whether a text file is a snapshot, and not the notes or the log beside one."""
+    """Whether a text file is a snapshot or a logger's table, and not the notes beside one."""
     try:
         with reading(path):
-            header = read_header(read_text(path, 2 * HEAD_BYTES), path, options.columns)
-        return header.units is not None or bool(read(path, options))
+            titles = read_header(read_top(path), path, options.columns).titles
+        if titles:
+            return bool(options.columns) or names_a_position(titles) or names_a_clock(titles)
+        return bool(read(path, options))
     except ValueError:
         return False
 
 
-def _number(text: str) -> float:
-    return float(text.lower().replace(",", ".").replace("d", "e"))
-
-
-def _time_column(header: Header) -> str | None:
-    units = header.units or {}
-    return next((n for n in units if n.lower() == "time" or (n == "t" and units[n].endswith("s"))), None)
-
-
-def _guess_titles(values: list[np.ndarray], path: str) -> tuple[str, ...]:
-    """Names for the tables that OpenPIV and PIVlab write with no header: x, y, u, v and perhaps flags."""
-    titles = ("x", "y", "u", "v")
-    extra = values[4:]
-    are_codes = [bool(np.isin(column, (0, 1, 2)).all()) for column in extra]
-    grid = find_grid({"x": values[0], "y": values[1]}, {}, None, path) if len(values) >= 4 else None
-    # A third column that is constant is more likely z than u.
-    if grid is not None and grid.dims == ("y", "x") and np.ptp(values[2]) != 0:
-        # PIVlab's y varies fastest and its good vectors are 1. OpenPIV's x does, and its good vectors are 0.
-        y_fastest = values[0][0] == values[0][1]
-        if not extra:
-            return titles
-        if not y_fastest:
-            if are_codes == [False]:
-                return (*titles, "column_5")
-            if are_codes[-1] and len(extra) <= 2 and (extra[-1] == 0).mean() > 0.5 and extra[-1].max() <= 1:
-                between = [] if len(extra) == 1 else ["flags" if are_codes[0] else "snr"]
-                return (*titles, *between, "mask")
-        if y_fastest and are_codes == [True] and (extra[0] == 1).mean() > 0.5:
-            return (*titles, "vector type")
-    raise RecordError(
-        f"{path} does not name its {len(values)} columns, and their values do not settle what they are. "
-        'Name them with columns= (--columns), such as x y u v mask, or x y u v "vector type" for PIVlab.'
-    )
+def _data_sections(header: Header) -> tuple[Rows, dict[str, str]]:
+    """The rows of all locations in a CFD-Post export, and its other sections."""
+    rows = header.rows
+    first, *rest = _SECTION.split(rows.body) if b"[" in rows.body else [rows.body]
+    parts, left_out = [first], {}
+    for name, text in zip(map(bytes.decode, rest[::2]), rest[1::2], strict=True):
+        if name.lower() == "data":
+            more = read_header(text, rows.path, None)
+            if more.preamble.split() != header.preamble.rstrip().rpartition("\n")[2].split():
+                raise RecordError(f"The locations in {rows.path} have different columns. Export each alone.")
+            text = b"\n" * (more.rows.line - 1) + more.rows.body
+        elif name.lower() != "name":
+            left_out[f"section [{name}]"] = "it joins the points, and holds no values"
+        # Blank lines stand in for the rest, so that messages have the right line numbers.
+        parts.append(text if name.lower() == "data" else b"\n" * text.count(b"\n"))
+    return replace(rows, body=b"".join(parts)), left_out

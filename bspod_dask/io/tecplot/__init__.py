@@ -1,0 +1,1 @@
+"""Tecplot files, ASCII and binary: zones that are the blocks of a grid, its times, or both."""
