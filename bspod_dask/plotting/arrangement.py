@@ -45,7 +45,14 @@ def with_positions(grid: xr.DataArray) -> xr.DataArray:
 
 def axis_of(grid: xr.DataArray, dim: Hashable) -> xr.DataArray:
     """What measures a dimension; failing that, its labels or indices."""
-    return grid[dim] if (axis := axis_along(grid, dim)) is None else axis
+    axis = axis_along(grid, dim)
+    if axis is not None:
+        return (
+            axis
+            if extent(axis) or axis.size == 1
+            else xr.DataArray(np.arange(axis.size), dims=[dim], name=dim)
+        )
+    return grid[dim]
 
 
 def rank(points: list[xr.DataArray]) -> int:
@@ -66,6 +73,10 @@ def arrange(grid: xr.DataArray) -> tuple[Curve | Surface, list[xr.DataArray]]:
             axes = widest(points)
             return join_scattered(grid.values, *(axis.values.astype(float) for axis in axes)), axes
         axis = max(points, key=extent) if points else axis_of(grid, grid.dims[0])
+        if axis.name not in grid.coords:
+            axis = next(
+                (names for names in grid.coords.values() if names.ndim and names.dtype.kind in "OTU"), axis
+            )
         order = np.argsort(axis.values, kind="stable") if is_real(axis) else np.arange(grid.size)
         return Curve(grid.values[order], axis.values[order]), [axis]
     if len(points) > 1 and any(point.ndim == 2 for point in points):

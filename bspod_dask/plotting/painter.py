@@ -113,13 +113,15 @@ class Painter:
     def _curve(
         self, ax: Axes, curve: Curve, shape: np.ndarray, span: tuple[float, float], label: str
     ) -> Show:
-        named = curve.x.dtype.kind not in "iuf"
-        x = np.arange(len(shape)) if named else curve.x
-        (line,) = ax.plot(x, PARTS[self.part][0](shape), marker="." if len(x) < 40 else "")
-        if self.part in ("real", "imag"):
-            ax.fill_between(x, -abs(shape), abs(shape), color=line.get_color(), alpha=0.12, lw=0)
-        if named:
-            step = -(-len(x) // 20)
+        values, envelope = PARTS[self.part][0](shape), abs(shape) * (self.part in ("real", "imag"))
+        if curve.x.dtype.kind in "iuf":
+            (line,) = ax.plot(curve.x, values, marker="." if len(values) < 40 else "")
+            ax.fill_between(curve.x, -envelope, envelope, color=line.get_color(), alpha=0.12, lw=0)
+        else:
+            # There is nothing between two names.
+            x, step = np.arange(len(values)), -(-len(values) // 20)
+            (line,) = ax.plot(x, values, "o")
+            ax.bar(x, 2 * envelope, bottom=-envelope, color=line.get_color(), alpha=0.12)
             ax.set_xticks(x[::step], [str(name) for name in curve.x[::step]], rotation=90, **PLAIN)
         ax.set_xlim(_within("xlim", self.xlim, ax.get_xlim()))
         ax.set_ylim(_within("ylim", self.ylim, (1.08 * span[0], 1.08 * span[1])))

@@ -79,8 +79,15 @@ def pick_mode(result: xr.Dataset, job: str, frequency: float | None, mode: int |
     return Mode(where, int(spectrum["mode"]), float(spectrum["frequency"]))
 
 
+def has_only_fields(result: xr.Dataset) -> bool:
+    """Whether the fields have no points, as forces do, so that a mode is drawn across the fields."""
+    return {dim for dim, size in result["modes"].sizes.items() if size > 1} - {"band", "mode"} == {"variable"}
+
+
 def fields_of(result: xr.Dataset) -> list[Field]:
     modes = result["modes"]
+    if has_only_fields(result):
+        return [Field({}, "Φ")]
     if "variable" in modes.dims:
         return [Field({"variable": index}, str(name)) for index, name in enumerate(modes["variable"].values)]
     name = modes["variable"].item() if "variable" in modes.coords else result.attrs.get("record_name", "Φ")
@@ -91,6 +98,8 @@ def pick_field(result: xr.Dataset, variable: str | None) -> Field:
     """The field of that name: by default the first."""
     fields = fields_of(result)
     names = [field.name for field in fields]
+    if variable is not None and has_only_fields(result):
+        raise OptionError("Each field is a single value, so a mode is drawn across them all. Name none.")
     if variable is not None and str(variable) not in names:
         hint = did_you_mean(variable, names)
         raise OptionError(f"The result has no variable {variable!r}.{hint} Choose from {listing(names)}.")

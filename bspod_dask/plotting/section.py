@@ -16,6 +16,7 @@ from bspod_dask.io.names import POSITIONS, listing
 from bspod_dask.plotting.arrangement import arrange, axis_of, rank, widest, with_positions
 from bspod_dask.plotting.canvas import quantity
 from bspod_dask.plotting.meshes import Blend, flat_surface, sliced, traversed
+from bspod_dask.plotting.picking import has_only_fields
 from bspod_dask.plotting.surfaces import Curve, Surface
 from bspod_dask.spelling import did_you_mean
 
@@ -45,7 +46,8 @@ def section(result: xr.Dataset, job: str, plane: Plane | None) -> Section:
     """The section along `plane`, and through the middle of what else is too much for a page."""
     if not isinstance(plane, Mapping | None):
         raise OptionError(f"plane={plane!r} cannot be used. Pass a coordinate and its value: {{'z': 0.1}}.")
-    knife = _Knife(result["modes"].isel(band=0, mode=0, variable=0, missing_dims="ignore"))
+    others = ("band", "mode") if has_only_fields(result) else ("band", "mode", "variable")
+    knife = _Knife(result["modes"].isel(dict.fromkeys(others, 0), missing_dims="ignore"))
     cuts = dict(plane or {})
     in_space = [key for key in cuts if role(key) in POSITIONS and key in knife.grid.coords]
     # One cut across the points of a mesh can follow its cells, once all else has been chosen.

@@ -55,6 +55,16 @@ def test_probes_on_a_line_or_few_in_a_plane_are_drawn():
     assert seen_at(ax, (0, 0), (4, 16), (2, 6)) == ["blue", "red", "blank"]
 
 
+def test_values_without_positions_are_drawn_by_name():
+    wave = np.cos(8 * np.pi * TIME)
+    forces = bd.bspod(xr.Dataset({"Cd": 4 * wave, "$Cl": -3 * wave}), n_f=4)
+    sensors = pulsing(xr.DataArray([4, -3], dims="point"), sensor=("point", ["Cd", "$Cl"]))
+    for result in (forces, sensors):
+        ax = result.spod.plot_mode(ax=new_axes())
+        assert [label.get_text() for label in ax.get_xticklabels()] == ["Cd", "$Cl"]
+        np.testing.assert_allclose(ax.lines[0].get_ydata(), [0.8, -0.6])
+
+
 def test_a_volume_is_cut_where_the_title_says():
     x, y, z = axis("x", np.arange(6.0)), axis("y", np.arange(5.0)), axis("z", np.arange(3.0), units="m")
     result = pulsing(1 + x + 10 * y + 100 * z)
