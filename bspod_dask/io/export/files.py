@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple, Union
 import numpy as np
 import xarray as xr
 
+from bspod_dask.engine.resources import active_client
 from bspod_dask.errors import ResourceError, StoreError
 from bspod_dask.storage.chunking import Box, Chunking, Shape, grow
 from bspod_dask.storage.sizes import format_size
@@ -94,4 +95,6 @@ def piece_shape(variable: xr.Variable, max_memory: int | None = None) -> Shape:
 def pieces(variable: xr.Variable, max_memory: int | None = None) -> Iterator[tuple[Box, np.ndarray]]:
     """Each piece's place and values. Only one is in memory at a time."""
     boxes = Chunking.regular(variable.shape, piece_shape(variable, max_memory))
-    return ((box, variable[box].values) for box in boxes)
+    # Each of Dask's threads would keep the memory of the pieces that it has read.
+    scheduler = None if active_client() else "synchronous"
+    return ((box, variable[box].compute(scheduler=scheduler).values) for box in boxes)
