@@ -1,16 +1,17 @@
-"""Copy a record to a Zarr store, or export a result to NetCDF, MATLAB or VTK."""
+"""Copy a record to a Zarr store, or export a result to NetCDF, MATLAB, CSV or VTK."""
 
 import argparse
 
 from bspod_dask.cli.record_flags import add_record_flags, open_from_flags, storage_options_from_flags
+from bspod_dask.cli.results.flags import add_select_flag, is_result, result_from_flags
+from bspod_dask.cli.results.output import add_output_flags, check_file, names_a_file, write_file
 from bspod_dask.errors import OptionError
-
-_EXPORT_SUFFIXES = (".nc", ".mat", ".h5", ".vtk", ".vtu", ".vts", ".vtr", ".vti", ".vtp", ".pvd")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags of ``bspod convert``."""
     add_record_flags(parser)
+    add_select_flag(parser)
     parser.add_argument(
         "-o",
         "--output",
@@ -21,23 +22,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace what this command wrote before")
     parser.add_argument("--max-memory", metavar="SIZE", help="most memory to use, such as 2GB")
     parser.add_argument("--progress", action=argparse.BooleanOptionalAction, help="show a progress bar")
+    add_output_flags(parser)
+    about = "for VTK: a mesh to write the modes on (default: the record's own)"
+    parser.add_argument("--mesh", dest="export_mesh", metavar="PATH", help=about)
 
 
 def run(args: argparse.Namespace) -> None:
     """Convert, and say what was written."""
     import bspod_dask as bd
-    from bspod_dask.io.stored import is_ours
     from bspod_dask.storage.locations import Location
 
     storage = storage_options_from_flags(args)
     output = Location.at(args.output)
-    if len(args.input) == 1 and is_ours(args.input[0], storage):
-        bd.export(
-            bd.open_result(args.input[0], storage_options=storage), args.output, overwrite=args.overwrite
-        )
-        print(f"Wrote {output}")
+    if is_result(args):
+        check_file(args.output, args)
+        write_file(result_from_flags(args.input[0], args, single=False), args.output, args)
         return
-    if args.output.lower().endswith(_EXPORT_SUFFIXES):
+    if args.mat_version or args.export_mesh:
+        raise OptionError("--mat-version and --mesh apply to the export of a result. Leave them out.")
+    if names_a_file(args.output):
         raise OptionError(
             f"A record converts to Zarr only, not to {output}. Give a name such as record.zarr."
         )

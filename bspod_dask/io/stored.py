@@ -12,6 +12,7 @@ import xarray as xr
 
 from bspod_dask.errors import StoreError
 from bspod_dask.io.arrays.sources import Source
+from bspod_dask.io.export.netcdf import is_export, open_export
 from bspod_dask.labels.record import OUR_DATA
 from bspod_dask.storage.chunk_files import ChunkFiles
 from bspod_dask.storage.chunking import Box, relative, shape_of
@@ -43,7 +44,7 @@ def open_result(
     Parameters
     ----------
     path : str or path
-        The Zarr store, as a folder or an fsspec URL.
+        The Zarr store, as a folder or an fsspec URL, or a NetCDF file that `export` wrote.
     storage_options : dict, optional
         For fsspec.
 
@@ -60,6 +61,8 @@ def open_result(
     ...     bd.open_result(f"{folder}/a.zarr").modes.shape
     (10, 3, 4)
     """
+    if is_export(path):
+        return open_export(path)
     place = Location.at(path, storage_options)
     _check_root(place)
     members = (json.loads(place.read(ROOT) or b"{}").get("consolidated_metadata") or {}).get("metadata", {})
