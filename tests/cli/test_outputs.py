@@ -111,3 +111,18 @@ def test_only_close_names_are_suggested(word, meant):
     assert did_you_mean(word, ["time", "vorticity_z", "Ux", "Uy", 3]) == (
         f" Did you mean {meant}?" if meant else ""
     )
+
+
+def test_commands_take_our_netcdf_export(bspod, capsys):
+    assert bspod("run in.nc --n-f 8 -o out.zarr") == bspod("convert out.zarr -o out.nc") == 0
+    assert_same(bd.open_result("out.nc"), bd.open_result("out.zarr"))
+    printed = []
+    for name in ("out.zarr", "out.nc"):
+        capsys.readouterr()
+        assert bspod(f"info {name}") == 0
+        printed.append(capsys.readouterr().out.splitlines()[1:])
+    assert printed[0] == printed[1]
+    assert bspod("convert out.nc -o out.mat --mat-version 7.3 --max-memory 50MB") == 0
+    assert scipy.io.matlab.matfile_version("out.mat") == (2, 0)
+    assert bspod("convert out.nc -o out.nc --overwrite") == 2 and "is the input" in capsys.readouterr().err
+    assert bspod("run out.nc -o again.zarr") == 2 and "is a result" in capsys.readouterr().err

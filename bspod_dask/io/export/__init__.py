@@ -82,7 +82,9 @@ def export(
         raise OptionError(f"The result is empty: its sizes are {dict(result.sizes)}. Check the selection.")
     write, takes = WRITERS[suffix := export_suffix(path)]
     version = choice("mat_version", mat_version, (None, "5", "7.3"))
-    budget = _budget(result.drop_vars("modes", errors="ignore") if suffix == ".csv" else result, max_memory)
+    # A table has no modes, and a legacy VTK file takes them whole, for which its writer has its own check.
+    in_pieces = result.drop_vars("modes", errors="ignore") if suffix in (".csv", ".vtk") else result
+    budget = _budget(in_pieces, max_memory)
     to = Destination(Path(path).expanduser(), flag("overwrite", overwrite), budget, version, mesh)
     for name in ("mat_version", "mesh"):
         if getattr(to, name) is not None and name not in takes:

@@ -24,7 +24,9 @@ def write_netcdf(result: xr.Dataset, to: Destination) -> None:
     """Complex values are the compound type of `r` and `i` that netCDF4 and h5netcdf share."""
     if unusable := [name for name in (*result.variables, *result.dims) if "/" in str(name)]:
         raise OptionError(f"NetCDF cannot hold the name {unusable[0]!r}. Change it with result.rename.")
-    result = result.copy()
+    # Not every xarray can write NumPy's strings of variable width.
+    texts = {name: v.astype(object) for name, v in result.variables.items() if v.dtype.kind == "T"}
+    result = result.assign(texts).copy()
     result.attrs = _attributes(result.attrs)
     for variable in result.variables.values():
         variable.attrs = _attributes(variable.attrs)
