@@ -83,6 +83,21 @@ SNAPSHOTS = "snapshots.open:open_snapshots"
 _CDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 # Older versions of OpenFOAM list the probes' positions in three rows.
 _PROBES = re.compile(rb"# probe 0 |\A\W*x(?:[ \t]+[-+.\de]+)+\s*(?:#\s*y\s|\Z)", re.I)
+# TIFF, PNG, JPEG, BMP, PGM or PPM, JPEG 2000, WebP.
+_IMAGE = re.compile(
+    rb"II[*+]\x00|MM\x00[*+]|\x89PNG|\xff\xd8\xff|BM.{4}\x00{4}|P[56]\s+[\d#]|.{4}jP  |RIFF.{4}WEBP", re.S
+)
+# MP4 or QuickTime, AVI, Matroska, MPEG, WMV, Y4M, Phantom's cine, GIF, animated PNG.
+_VIDEO = re.compile(
+    rb".{4}(ftyp|moov|mdat|wide)|RIFF.{4}AVI |\x1aE\xdf\xa3|\x00\x00\x01\xba|0&\xb2u|YUV4MPEG2"
+    rb"|CI,\x00|GIF8[79]a|\x89PNG.{33,200}acTL",
+    re.S,
+)
+
+
+def _is_video(head: Head) -> bool:
+    is_transport = head.has_suffix(".ts", ".mts", ".m2ts") and not head.text
+    return is_transport or (_VIDEO.match(head.data) is not None and not head.text)
 
 
 def _is_hdf5(head: Head) -> bool:
@@ -121,6 +136,8 @@ FORMATS = (
     Format("snapshots.pivview", lambda h: h.data.startswith(_CDF) and b"PIVView Data" in h.data, SNAPSHOTS),
     Format("arrays.netcdf3", lambda h: h.data.startswith(_CDF), ARRAYS, is_remote=True),
     Format("arrays.npy", _is_numpy, ARRAYS, is_remote=True),
+    Format("cameras.video:open_video", _is_video, role="picture", is_remote=True),
+    Format("cameras.images:open_images", lambda h: _IMAGE.match(h.data), role="picture", is_remote=True),
     Format("snapshots.davis", lambda h: h.has_suffix(".vc7"), SNAPSHOTS),  # it starts with bare integers
     Format("solvers.foam_case:open_case", signatures.is_foam_case, role="index"),
     Format("loggers.openfoam:open_logs", lambda h: _PROBES.search(h.text), role="log"),

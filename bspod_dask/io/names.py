@@ -59,21 +59,27 @@ def is_auxiliary(name: str) -> bool:
     return _AUXILIARY.fullmatch(name.lower()) is not None and not _COMPONENT.fullmatch(name.lower())
 
 
-def is_velocity(name: str) -> bool:
-    """Whether `name` is that of a component of the velocity, Cartesian or not."""
-    return canonical(name) in VELOCITIES or _COMPONENT.fullmatch(name.lower()) is not None
+def velocities(names: Collection[str]) -> list[str]:
+    """The components of the velocity among `names`, Cartesian or not."""
+    found = sorted((name for name in names if canonical(name) in VELOCITIES), key=canonical)
+    others = [name for name in names if _COMPONENT.fullmatch(name.lower())]
+    numbered = [name for name in others if name[-1].isdigit()]
+    others = [name for name in others if name not in numbered]
+    if len(found) >= 2:
+        # Beside two components, several more are the same motion again, and "vt" may be a viscosity.
+        is_third = len(found) + len(others) == 3 and not re.fullmatch(r"[uv]_?[ta]", "".join(others).lower())
+        return found + others * is_third
+    is_vector = (
+        len({name[:-1] for name in numbered}) == 1 < len(numbered) and f"{numbered[0][:-1]}0" not in names
+    )
+    return found + others if found or len(others) > 1 else numbered * is_vector
 
 
 def default_fields(names: Iterable[str]) -> list[str]:
     """Velocities and state variables if there are velocities, else all that is not auxiliary."""
     names = list(names)
-    velocities = sorted((name for name in names if canonical(name) in VELOCITIES), key=canonical)
-    # Beside all three Cartesian components, the cylindrical ones would count the same motion twice.
-    others = [name for name in names if is_velocity(name) and name not in velocities]
-    if len(velocities) + len(others) <= 3 or len(velocities) < 2:
-        velocities += others
-    if velocities:
-        return velocities + [name for name in names if _STATE.fullmatch(name.lower())]
+    if found := velocities(names):
+        return found + [name for name in names if _STATE.fullmatch(name.lower())]
     return [name for name in names if not is_auxiliary(name)]
 
 

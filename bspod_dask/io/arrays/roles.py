@@ -14,7 +14,7 @@ _TIME = re.compile(r"t|times?|time_?(s|secs?|stamps?|vec|vector|values?|axis)|t_
 _TABLE = re.compile(
     r"xyz?|coords?|coordinates|points|positions?|geometry|nodes|vertices|centers|centres", re.I
 )
-_MESH = re.compile(r"topology|connectivity|cells|faces|elements|triangles|cell_?dofs|offsets", re.I)
+_MESH = re.compile(r"topology|connectivity|cells|faces|elements|triangles|.*cell_?dofs|offsets|order", re.I)
 _TEMPERATURE = re.compile(r"k|kelvins?|.?c|deg.*|celsius", re.I)
 # Positions are compared at every time up to this many values, and beyond it at a few times.
 _COMPARED = 2**23

@@ -19,10 +19,10 @@ from bspod_dask.io.names import (
     canonical,
     default_fields,
     is_auxiliary,
-    is_velocity,
     leaf,
     listing,
     match_variables,
+    velocities,
 )
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import shown
@@ -140,10 +140,10 @@ def _choose_fields(catalogue: Catalogue, options: ReadOptions) -> list[str]:
             )
         most = max(len(entries[name].squeezed) for name in chosen)
         chosen = [name for name in chosen if len(entries[name].squeezed) == most]
-        if not any(is_velocity(leaf(name)) for name in chosen):
+        if not velocities([leaf(name) for name in chosen]):
             chosen = [name for name in chosen if not (own := entries[name].steps) or own.is_sure] or chosen
         by_leaf = {leaf(name): name for name in chosen}
-        if len(by_leaf) == len(chosen) and any(map(is_velocity, by_leaf)):
+        if len(by_leaf) == len(chosen) and velocities(by_leaf):
             chosen = [by_leaf[name] for name in default_fields(by_leaf)]
         else:
             chosen = [name for name in chosen if not is_auxiliary(leaf(name))] or chosen
