@@ -27,7 +27,7 @@ def add_record_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--time-dim",
         metavar="DIM",
-        help="name or number of the time axis; 'files' if each file is a snapshot",
+        help="name or number of the time axis or column; 'files' or 'rows' if each of those is a snapshot",
     )
     group.add_argument(
         "--dt",

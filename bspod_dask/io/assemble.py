@@ -63,13 +63,14 @@ def assemble(
     for name in fields:
         record.variables[name].encoding["source"] = source
         declare_origin(record[name].data, watched, options.storage_options)
+    reasons = _reasons(others, left_out or {}, options)
     record.encoding.update(
         source=source,
         source_format=label,
         source_files=len(paths),
         time_origin=times.origin if times else "",
         other_variables=list(others),
-        left_out=_reasons(others, left_out or {}, options),
+        left_out={what: why for what, why in reasons.items() if what not in map(repr, fields)},
     )
     return record
 

@@ -23,7 +23,7 @@ from bspod_dask.errors import OptionError, RecordError, ResourceError, StoreErro
 from bspod_dask.io.arrays.layout import FIELDS_ATTR
 from bspod_dask.io.open import open_record
 from bspod_dask.labels.record import as_field
-from bspod_dask.labels.time_axis import find_time_dim, parse_step
+from bspod_dask.labels.time_axis import find_time_dim, parse_step, step_from
 from bspod_dask.options import flag, protect_input
 from bspod_dask.storage.chunk_files import ChunkFiles
 from bspod_dask.storage.chunking import Chunking, Shape, grow, relative, shape_of
@@ -68,7 +68,7 @@ def convert(
     storage_options : dict, optional
         Passed to fsspec, for the record and the store if they are URLs.
     **options
-        Passed to `open_record`. An open record takes only `time_dim` and `dt`.
+        Passed to `open_record`. An open record takes only `time_dim`, `dt` and `fs`.
 
     Returns
     -------
@@ -142,7 +142,11 @@ class _Copy:
 
 
 def _as_record(
-    record: xr.Dataset | xr.DataArray, time_dim: str | None = None, dt: Any = None, **rest: Any
+    record: xr.Dataset | xr.DataArray,
+    time_dim: str | None = None,
+    dt: Any = None,
+    fs: float | str | None = None,
+    **rest: Any,
 ) -> xr.Dataset:
     if rest:
         raise OptionError(f"{', '.join(rest)} only applies to files, and this record is open already.")
@@ -155,7 +159,7 @@ def _as_record(
         record = (
             record.swap_dims({time: "time"}) if "time" in record.coords else record.rename({time: "time"})
         )
-    if dt is not None:
+    if (dt := step_from(dt, fs)) is not None:
         step, in_seconds = parse_step(dt)
         times = np.arange(record.sizes["time"]) * step
         record = record.assign_coords(time=("time", times, {"units": "s"} if in_seconds else {}))
@@ -213,8 +217,9 @@ def _plan(
                 f"{field.name!r} is not numeric or not on the dimensions {dims}. "
                 "Drop it, or make it a coordinate."
             )
-        if not isinstance(field.name, str) or not field.name.strip(".") or {"/", "\\"} & set(field.name):
-            raise RecordError(f"Zarr cannot store a field named {field.name!r}. Rename it.")
+    for name in record.variables:
+        if not isinstance(name, str) or not name.strip(".") or {"/", "\\"} & set(name):
+            raise RecordError(f"Zarr cannot store a field or coordinate named {name!r}. Rename it.")
     shape = tuple(record.sizes[dim] for dim in dims)
     dtype = np.result_type(*(field.dtype for field in fields))
     parts = (as_field(field, (None, *dims)) for field in fields)

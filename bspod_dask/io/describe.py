@@ -60,7 +60,9 @@ def describe_record(record: xr.Dataset, scale: float = 1) -> str:
             span = " to ".join(dict.fromkeys(f"{end:.6g}" for end in ends))
             rows.append(("", f"{name}: {span} {own.attrs.get('units', '')}".rstrip()))
     size = sum(field.nbytes for field in record.data_vars.values())
-    rows.append(("snapshots", f"{count} ({format_size(round(size * scale))} as {first.dtype})"))
+    # Files that hold several times need not all hold as many.
+    roughly = "about " * (scale > 1 and record.sizes["time"] > _SAMPLE_FILES)
+    rows.append(("snapshots", f"{roughly}{count} ({format_size(round(size * scale))} as {first.dtype})"))
     n_f = default_n_f(count)
     suggestion = f"{n_f} suggested"
     try:

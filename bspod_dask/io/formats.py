@@ -81,8 +81,11 @@ ARRAYS = "arrays.record:open_arrays"
 SNAPSHOTS = "snapshots.open:open_snapshots"
 
 _CDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
-# Older versions of OpenFOAM list the probes' positions in three rows.
-_PROBES = re.compile(rb"# probe 0 |\A\W*x(?:[ \t]+[-+.\de]+)+\s*(?:#\s*y\s|\Z)", re.I)
+_RIFF = (b"RIFF", b"RIFX", b"RF64")
+# Older versions of OpenFOAM list the probes' positions in three rows. Its other logs pad the word Time.
+_FOAM_LOG = re.compile(
+    rb"(?i:# probe 0 |\A\W*x(?:[ \t]+[-+.\de]+)+\s*(?:#\s*y\s|\Z)|\A# (?:forces?|moment)\s*#)|# Time  +\t"
+)
 # TIFF, PNG, JPEG, BMP, PGM or PPM, JPEG 2000, WebP.
 _IMAGE = re.compile(
     rb"II[*+]\x00|MM\x00[*+]|\x89PNG|\xff\xd8\xff|BM.{4}\x00{4}|P[56]\s+[\d#]|.{4}jP  |RIFF.{4}WEBP", re.S
@@ -135,12 +138,15 @@ FORMATS = (
     Format("arrays.hdf5", _is_hdf5, ARRAYS, is_remote=True),
     Format("snapshots.pivview", lambda h: h.data.startswith(_CDF) and b"PIVView Data" in h.data, SNAPSHOTS),
     Format("arrays.netcdf3", lambda h: h.data.startswith(_CDF), ARRAYS, is_remote=True),
+    Format("tecplot.binary:open_binary", lambda h: h.data.startswith(b"#!TDV")),
+    Format("loggers.wav:open_wav", lambda h: h.data[:4] in _RIFF and h.data[8:12] == b"WAVE"),
+    Format("text.table", lambda h: "xl/workbook.xml" in h.zipped(), "text.record:open_text"),
     Format("arrays.npy", _is_numpy, ARRAYS, is_remote=True),
     Format("cameras.video:open_video", _is_video, role="picture", is_remote=True),
     Format("cameras.images:open_images", lambda h: _IMAGE.match(h.data), role="picture", is_remote=True),
     Format("snapshots.davis", lambda h: h.has_suffix(".vc7"), SNAPSHOTS),  # it starts with bare integers
     Format("solvers.foam_case:open_case", signatures.is_foam_case, role="index"),
-    Format("loggers.openfoam:open_logs", lambda h: _PROBES.search(h.text), role="log"),
+    Format("loggers.openfoam:open_logs", lambda h: _FOAM_LOG.search(h.text), role="log"),
     Format("text.table", lambda h: h.text, "text.record:open_text", confirm="text.table:is_table"),
 )
 

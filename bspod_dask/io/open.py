@@ -36,7 +36,8 @@ def open_record(
         The fields to keep. By default flags, indices and derived quantities are left out.
     time_dim : str or int, optional
         The dimension that is time in the file, or its number if the axes have no names.
-        ``"files"`` says that each file of a series is one snapshot.
+        ``"files"`` says that each file of a series is one snapshot. For a table it is the name or number
+        of the column of times, or ``"rows"`` if each row is a time and no column says so.
     dt : float, str or timedelta, optional
         The time from one snapshot to the next, such as ``"0.5ms"``. It replaces any times in the files.
     fs : float or str, optional

@@ -33,7 +33,13 @@ def is_ours(path: Any, storage_options: Mapping[str, Any] | None = None) -> bool
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         return False
     place = Location.at(path, storage_options)
-    return is_our_store(place) or _unfinished(place) is not None
+    try:
+        return is_our_store(place) or _unfinished(place) is not None
+    except Exception:
+        # An archive has no folder beside it, and a web server may refuse any file that is not there.
+        if not place.remote:
+            raise
+        return False
 
 
 def open_result(

@@ -16,7 +16,7 @@ _AS_CSV = "Save it as CSV, with a row to a time or to a point"
 _SIGNATURES = (
     (rb"version https://git-lfs", "a Git LFS pointer, not the data", "Fetch it with: git lfs pull"),
     (rb"# Created by Octave|Octave-1-[LB]", "in Octave's own format", _RESAVE),
-    (rb"#!SZPLT", "a Tecplot SZL file", "Export it from Tecplot as ASCII .dat"),
+    (rb"#!SZPLT", "a Tecplot SZL file", "Export it from Tecplot as binary .plt or ASCII .dat"),
     (rb"GRIB.{3}[\x01\x02]", "a GRIB file", "Convert it with: grib_to_netcdf -o OUT.nc IN"),
     (rb"\x0e\x03\x13\x01", "an HDF4 file", "Convert it with: h4toh5 IN OUT.h5"),
     (rb"TDSm", "a LabVIEW TDMS file", "Convert it to HDF5 with the npTDMS package"),
@@ -58,7 +58,7 @@ _LAST_SUFFIXES = (
 )
 _READ = (
     "Zarr, NetCDF, HDF5, MATLAB, NumPy, images, video, text tables, .xlsx, WAV, OpenFOAM, VTK, EnSight, "
-    "XDMF, CGNS, Nek5000, PLOT3D and DaVis .vc7"
+    "Tecplot, XDMF, CGNS, Nek5000, PLOT3D and DaVis .vc7"
 )
 
 

@@ -33,22 +33,27 @@ class _Video:
     def __init__(self, path: str) -> None:
         self.path, self.key = path, uuid.uuid4().hex
         with _opened(path) as (container, stream):
-            packets = [
-                (own.pts, own.is_keyframe)
-                for own in container.demux(stream)
-                if own.size and not own.is_discard
+            stored = [
+                (own.pts, own.is_keyframe, own.is_discard) for own in container.demux(stream) if own.size
             ]
             self.format, self.codec = container.format.name, stream.codec_context.name
             self.tick, self.rate = float(stream.time_base or 0), float(stream.guessed_rate or 0)
             self.others = [own.type for own in container.streams if own is not stream]
-            declared = stream.frames
+            declared, length = stream.frames, (container.duration or 0) / 1e6
+            # AVI has no times of display, so where frames are stored out of order they can only be counted.
+            is_shuffled = self.format == "avi" and stream.codec_context.has_b_frames
+        packets = [(stamp, is_key) for stamp, is_key, is_cut in stored if not is_cut]
         stamps = {stamp for stamp, _ in packets if stamp is not None}
-        # AVI has no times of display, so where frames are stored out of order they can only be counted.
-        self.is_stamped = len(stamps) == len(packets) and (self.format != "avi" or packets == sorted(packets))
+        self.is_stamped = len(stamps) == len(packets) and not is_shuffled
         self.stamps = np.array(sorted(stamps) if self.is_stamped else range(len(packets)))
         keys = [stamp for stamp, is_key in packets if is_key and self.is_stamped]
         self.keys = np.unique([0, *np.searchsorted(self.stamps, keys)])
-        is_short = self.format == "avi" and packets and self.stamps[-1] - self.stamps[0] + 1 < declared - 2
+        last = int(self.stamps[-1]) if packets else 0
+        is_short = {  # these say at their start how long they are
+            "avi": last + 3 < declared,
+            "mov": len(stored) < declared,
+            "matroska": not self.others and self.rate and last * self.tick + 3 / self.rate < length,
+        }.get(self.format.partition(",")[0])
         if not packets or is_short:
             raise RecordError(
                 f"{shown(path)} is truncated after {len(packets)} frames. Copy or export it again."
