@@ -81,7 +81,7 @@ class Cells:
             np.concatenate([part.points for part in parts]),
             np.concatenate([part.types for part in parts]),
             offsets_of(np.concatenate([np.diff(part.offsets) for part in parts])),
-            np.concatenate([part.corners + first for part, first in zip(parts, firsts, strict=False)]),
+            np.concatenate([part.corners + int(first) for part, first in zip(parts, firsts, strict=False)]),
             parts[0].in_cells,
             np.concatenate(ends) if any(part.face_ends is not None for part in parts) else None,
         )
@@ -110,9 +110,9 @@ class Cells:
             chosen = self.take(index)
             is_used = np.zeros(len(self.points), bool)
             is_used[chosen.corners] = True
-            corners = (np.cumsum(is_used) - 1)[chosen.corners]
+            corners = (np.cumsum(is_used, dtype=self.corners.dtype) - 1)[chosen.corners]
             return replace(chosen, points=self.points[is_used], corners=corners)
-        numbers = np.full(len(self.points), -1)
+        numbers = np.full(len(self.points), -1, self.corners.dtype)
         numbers[index] = np.arange(len(index))
         moved = replace(self, points=self.points[index], corners=numbers[self.corners])
         return moved.take(np.flatnonzero(np.minimum.reduceat(moved.corners, self.offsets[:-1]) >= 0))

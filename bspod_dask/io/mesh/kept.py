@@ -64,7 +64,8 @@ def cells_of(field: xr.DataArray | xr.Dataset) -> Cells | None:
     index, cells = grid.values.ravel(), _unpack(grid.attrs.get(PACKED))
     if cells is None or not np.all((index >= 0) & (index < cells.n_values) & (index == np.round(index))):
         return None
-    cells = cells.select(index.astype(np.int64))
+    if not np.array_equal(index, np.arange(cells.n_values)):
+        cells = cells.select(index.astype(np.int64))
     return cells if len(cells) and lie_in(cells, places_of(grid)) else None
 
 

@@ -38,7 +38,7 @@ class _Fields(NamedTuple):
     left_out: dict[str, str]
 
     def names(self) -> Columns:
-        return Columns(self.widths, np.zeros)  # type: ignore[arg-type]
+        return Columns(self.widths, lambda name: np.zeros((0, self.widths[name])))
 
 
 class _Time(NamedTuple):
@@ -130,6 +130,8 @@ def open_case(files: Files, options: ReadOptions) -> xr.Dataset:
     record = open_series(snapshots, _read, folder_times(list(steps)), options, paths, left_out)
     for holder in (record, *record.data_vars.values()):
         holder.encoding["source"] = case
+    if 0 < (whole := sum(step.mesh.roots == (case,) for step in steps.values())) < len(steps):
+        record.encoding["source_format"] += f" ({whole} times reconstructed, {len(steps) - whole} decomposed)"
     return record
 
 

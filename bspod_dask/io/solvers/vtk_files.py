@@ -1,5 +1,6 @@
 """Which of VTK's readers a file needs, and the blocks and times that it finds there."""
 
+import os
 import re
 import threading
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from functools import lru_cache
 from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
+from xml.sax.saxutils import escape
 
 import numpy as np
 
@@ -52,14 +54,16 @@ class Contents(NamedTuple):
 def times_in(path: str) -> list[float]:
     """The times that a file lists, without reading its values."""
     with _caught(path):
+        _open_reader.cache_clear()
         return _times(_reader(path))
 
 
 def load(path: str, index: int | None = None) -> Contents:
     """The file's blocks, at the time with this `index` if it holds several."""
     with _caught(path) as pyvista:
-        # Listing the times anew for each of them would take time in their square.
-        reader = _reader(path) if index is None else _open_reader(path, token([path]))
+        # To parse a long list of times anew for each of them would take time in their square.
+        is_kept = index is not None and bool(Head.of(path).text)
+        reader = _open_reader(path, token([path])) if is_kept else _reader(path)
         times = _times(reader)
         if times:
             reader.UpdateTimeStep(times[index or 0])
@@ -71,7 +75,7 @@ def load(path: str, index: int | None = None) -> Contents:
             _require_whole(leaf, path)
             # The reader may fill the same objects again for the next time.
             own = leaf.NewInstance()
-            own.ShallowCopy(leaf) if index is None else own.DeepCopy(leaf)
+            (own.DeepCopy if is_kept else own.ShallowCopy)(leaf)
             blocks.append((name, pyvista.wrap(own)))
         stamps = [_stamp(holder) for holder in (output, *(block for _, block in blocks[:1])) if holder]
     if not blocks:
@@ -120,6 +124,9 @@ def _reader(path: str) -> "vtkAlgorithm":
         plot3d.set_up(reader, path)
     elif kind == "EnSight":
         reader.SetCaseFileName(path)
+    elif kind == "XDMF" and (text := _in_double(path)):
+        reader.SetInputString(text)
+        reader.SetReadFromInputString(True)
     else:
         reader.SetFileName(path)
     reader.UpdateInformation()
@@ -135,6 +142,18 @@ def _reader(path: str) -> "vtkAlgorithm":
         for where in (reader.NODAL, reader.ELEM_BLOCK):
             reader.SetAllArrayStatus(where, 1)
     return reader
+
+
+def _in_double(path: str) -> str | None:
+    """An XDMF file with the precision of its HDF5 arrays stated. FEniCS omits it, and the default is single."""
+    with open(path, encoding="utf-8", errors="replace") as file:
+        text = file.read()
+    unstated = r"<DataItem(?![^>]*(?:Precision|Type\s*=\s*.(?:U?Int|U?Char)))(?=[^>]*Format\s*=\s*.HDF)"
+    text, count = re.subn(unstated, '<DataItem Precision="8"', text)
+    folder = os.path.dirname(path)
+    if not count or re.search(r"href|Format\s*=\s*.Binary", text) or not folder.isascii() or ":" in folder:
+        return None
+    return re.sub(r"(?<=>)\s*([^<>\n]+?)(?=:/)", lambda name: os.path.join(escape(folder), name[1]), text)
 
 
 def _require_plausible(head: Head) -> None:

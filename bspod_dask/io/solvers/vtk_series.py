@@ -5,13 +5,16 @@ import json
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from xml.etree import ElementTree
 
+import numpy as np
 import xarray as xr
 
 from bspod_dask.errors import RecordError
 from bspod_dask.io.assemble import Times
 from bspod_dask.io.formats import Files
+from bspod_dask.io.names import listing, match_variables
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import reading
 from bspod_dask.io.snapshots.open import of_region, times_of_folders
@@ -50,15 +53,16 @@ def open_meshes(files: Files, options: ReadOptions) -> xr.Dataset:
             if len(earlier) < len(listed):
                 left_out[f"{len(listed) - len(earlier)} times before {path}"] = "that run repeats them"
             listed = earlier + later
-        values = [time for time, _ in listed]
-        if len(values) > 2 and values[0] == 0 and values[1] > 1.5 * (values[2] - values[1]):
-            left_out["time 0"] = "initial conditions, long before the other times"
-            listed, values = listed[1:], values[1:]
         snapshots: Sequence[tuple[Step, ...]] = [(step,) for _, step in listed]
-        times = Times(xr.Variable("time", as_written(values)), f"the {label} list of times")
+        times = Times(
+            xr.Variable("time", as_written([time for time, _ in listed])), f"the {label} list of times"
+        )
     else:
         snapshots = [tuple(Step(label, (path,)) for path in group) for group in groups]
         times = times or stamped_times(leads, _stamp, options)
+    if times and (why := _fault_of_time_0(snapshots, times.values.values, options)):
+        left_out["time 0"] = f"initial conditions, {why}"
+        snapshots, times = snapshots[1:], replace(times, values=times.values[1:])
     paths = list(dict.fromkeys(leads + [path for steps in snapshots for s in steps for path in s.paths]))
     if any(_parts(path) for path in paths[:: max(1, len(paths) - 1)]):
         paths += [part for path in paths for part in _parts(path)]
@@ -93,6 +97,20 @@ def timed_steps(path: str, label: str) -> list[tuple[float, Step]]:
         raise RecordError(f"{path} lists no files. Write it again, or open the files with a pattern.")
     label = kind_of(Head.of(own)) or label
     return [(time, Step(label, tuple(parts[time].values()))) for time in sorted(parts)]
+
+
+def _fault_of_time_0(snapshots: Sequence[tuple[Step, ...]], times: np.ndarray, options: ReadOptions) -> str:
+    """Why the first snapshot is none of the series, if so. Exports of a whole case start with time 0."""
+    if len(snapshots) < 2 or times[0] != 0 or len(snapshots[0]) > 1:
+        return ""
+    if len(times) > 3 and times[1] > 2.5 * np.diff(times[1:]).max():
+        return "long before the other times"
+    first, second = (read(steps[0], options) for steps in snapshots[:2])
+    wanted = second.defaults
+    if options.variables:
+        wanted = match_variables(options.variables, second.columns, str(snapshots[1][0]), second.vectors)
+    lacking = [name for name in wanted if name not in first.columns]
+    return f"which lack {listing(lacking)}" if lacking else ""
 
 
 def _stamp(path: str, options: ReadOptions) -> Stamp | None:
