@@ -160,7 +160,10 @@ def open_series(
     )
     attrs = {name: {"units": unit} for name, unit in parser.units.items() if unit}
     dims = ("time", *grid.dims)
-    fields = {name: xr.Variable(dims, block[i], attrs.get(name)) for i, name in enumerate(parser.fields)}
+    encoding = {"reader_bytes": most} if (most := max(first.reader_bytes for first in firsts)) else {}
+    fields = {
+        name: xr.Variable(dims, block[i], attrs.get(name), encoding) for i, name in enumerate(parser.fields)
+    }
     others = [name for first in firsts for name in first.columns if name not in fields]
     return assemble(fields, coords, times, paths, options, firsts[0].label, others, left_out=left_out)
 

@@ -84,6 +84,8 @@ class Snapshot:
         What the reader passed over, and why.
     cells : callable, optional
         Gives the cells, or vertices, that the points are, if `positions` is not a `Mesh`.
+    reader_bytes : int
+        The memory that reading the file takes, where that is far more than its columns.
     """
 
     label: str
@@ -98,6 +100,7 @@ class Snapshot:
     is_closed: bool = True
     left_out: Mapping[str, str] = field(default_factory=dict)
     cells: Callable[[], Cells | None] | None = None
+    reader_bytes: int = 0
 
 
 def on_plane(

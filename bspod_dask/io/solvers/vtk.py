@@ -71,23 +71,19 @@ class _Block(NamedTuple):
 
 def read(step: Step, options: ReadOptions) -> Snapshot:
     """The values of the blocks that have the fields, as one list."""
-    meshes = [block for path in step.paths for block in load(path, step.index).blocks]
+    loaded = [block for path in step.paths for block in load(path, step.index).blocks]
     # FEniCS numbers its arrays, and names the file after the field.
     stem = re.sub(r"[\d_.-]*$", "", os.path.splitext(os.path.basename(step.paths[0]))[0]) or "f"
-    meshes, left_out = choose_meshes(meshes, options.region, str(step))
+    meshes, left_out = choose_meshes(loaded, options.region, str(step))
     at_points, in_cells = (_blocks(meshes, place, stem) for place in (False, True))
 
     # A solver's blocks that have a field in both places computed it in the cells, and interpolated it.
     prefers_cells = step.label != "VTK" or bool(meshes[0][0])
 
-    def claim(block: _Block) -> tuple[int, bool, bool, int]:
+    def claim(block: _Block) -> tuple[int, ...]:
         columns = block.columns()
-        return (
-            columns.count_of(options.variables),
-            "u" in columns,
-            bool(columns.defaults),
-            block.in_cells == prefers_cells,
-        )
+        count = len(columns.defaults) if prefers_cells else bool(columns.defaults)
+        return columns.count_of(options.variables), "u" in columns, count, block.in_cells == prefers_cells
 
     best = max(at_points + in_cells, key=claim)
     kept, others = (in_cells, at_points) if best.in_cells else (at_points, in_cells)
@@ -129,8 +125,18 @@ def read(step: Step, options: ReadOptions) -> Snapshot:
         lambda: np.concatenate([block.places() for block in blocks]),
     )
     shape = tuple(max(1, size - best.in_cells) for size in sizes) or None
+    # VTK's reader holds the file's mesh and all its arrays, and decodes or copies them.
+    size = 2 * 1024 * sum(own.actual_memory_size for _, own in loaded)
     return Snapshot(
-        step.label, mesh, columns, {}, columns.defaults, shape, vectors=columns.vectors, left_out=left_out
+        step.label,
+        mesh,
+        columns,
+        {},
+        columns.defaults,
+        shape,
+        vectors=columns.vectors,
+        left_out=left_out,
+        reader_bytes=size,
     )
 
 
