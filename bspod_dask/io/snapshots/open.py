@@ -14,7 +14,6 @@ from bspod_dask.io.names import listing
 from bspod_dask.io.numbering import in_order
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.snapshots.series import open_series, stamped_times
-from bspod_dask.io.text.dialects import FOAM_RAW
 
 Groups = list[tuple[str, ...]]
 
@@ -24,7 +23,7 @@ def open_snapshots(files: Files, options: ReadOptions) -> xr.Dataset:
     reader = import_module(f"bspod_dask.io.{files.format.reader}")
     groups, options = of_region(files.groups, options)
     leads = [group[0] for group in groups]
-    is_sampled = bool(files.folders) and reader.read(leads[0], options).label == FOAM_RAW.label
+    is_sampled = bool(files.folders) and reader.read(leads[0], options).label.startswith("OpenFOAM")
     times = times_of_folders(files, options, is_sampled) or stamped_times(leads, reader.stamp, options)
     return open_series(groups, reader.read, times, options, check_last=is_sampled)
 
@@ -47,7 +46,7 @@ def of_region(groups: Groups, options: ReadOptions) -> tuple[Groups, ReadOptions
     if options.region is None:
         return groups, options
     name = re.escape(options.region)
-    own = re.compile(rf"(?:.*_)?{name}\.\w+(?:\.gz)?")
+    own = re.compile(rf"(?:.*_)?{name}\.\w+(?:\.gz)?|{name}_.+\.(?:xy|csv)(?:\.gz)?")
     chosen = [tuple(path for path in group if own.fullmatch(os.path.basename(path))) for group in groups]
     if all(chosen):
         return chosen, replace(options, region=None)

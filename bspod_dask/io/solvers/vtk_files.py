@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from xml.sax.saxutils import escape
 
 import numpy as np
+from scipy.io import netcdf_file
 
 from bspod_dask.errors import RecordError
 from bspod_dask.io.paths import import_extra, reading, require_plausible, token
@@ -60,7 +61,7 @@ def times_in(path: str) -> list[float]:
 
 def load(path: str, index: int | None = None) -> Contents:
     """The file's blocks, at the time with this `index` if it holds several."""
-    with _caught(path) as pyvista:
+    with _caught(path, index) as pyvista:
         # To parse a long list of times anew for each of them would take time in their square.
         is_kept = index is not None and bool(Head.of(path).text)
         reader = _open_reader(path, token([path])) if is_kept else _reader(path)
@@ -84,7 +85,7 @@ def load(path: str, index: int | None = None) -> Contents:
 
 
 @contextmanager
-def _caught(path: str) -> Iterator[ModuleType]:
+def _caught(path: str, index: int | None = None) -> Iterator[ModuleType]:
     """Give pyvista, and raise what VTK would only print before returning part of the data."""
     pyvista = import_extra("pyvista", path)
     logger = import_module("vtkmodules.vtkCommonCore").vtkLogger
@@ -97,7 +98,11 @@ def _caught(path: str) -> Iterator[ModuleType]:
             logger.SetStderrVerbosity(verbosity)
     if faults := [event.alert for event in catcher.events if event.kind == "ERROR" or "rror" in event.alert]:
         _open_reader.cache_clear()
-        raise RecordError(f"Cannot read {path}: {faults[0]} It is truncated or damaged: export it again.")
+        where = path if index is None else f"{path} at step {index}"
+        raise RecordError(
+            f"Cannot read {where}: {faults[0].rstrip('.')}. It, or a file that it lists, is truncated or "
+            "damaged: export it again."
+        )
 
 
 @lru_cache(maxsize=1)
@@ -138,6 +143,9 @@ def _reader(path: str) -> "vtkAlgorithm":
         reader.EnableAllPointArrays()
         reader.EnableAllCellArrays()
     elif kind == "Exodus":
+        if head.data.startswith((b"CDF\x01", b"CDF\x02")):
+            # The NetCDF library gives zeros for what a file lacks, but SciPy checks its length.
+            netcdf_file(path, mmap=True).close()
         reader.SetApplyDisplacements(False)
         for where in (reader.NODAL, reader.ELEM_BLOCK):
             reader.SetAllArrayStatus(where, 1)
@@ -145,7 +153,7 @@ def _reader(path: str) -> "vtkAlgorithm":
 
 
 def _in_double(path: str) -> str | None:
-    """An XDMF file with the precision of its HDF5 arrays stated. FEniCS omits it, and the default is single."""
+    """XDMF with the precision of its HDF5 arrays stated. FEniCS omits it, and the default is single."""
     with open(path, encoding="utf-8", errors="replace") as file:
         text = file.read()
     unstated = r"<DataItem(?![^>]*(?:Precision|Type\s*=\s*.(?:U?Int|U?Char)))(?=[^>]*Format\s*=\s*.HDF)"

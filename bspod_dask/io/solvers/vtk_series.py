@@ -41,6 +41,8 @@ def open_meshes(files: Files, options: ReadOptions) -> xr.Dataset:
     groups, options = of_region(groups, options)
     leads, left_out = [group[0] for group in groups], {}
     label = (kind_of(Head.of(leads[0])) or "VTK").removesuffix(" list")
+    if label == "EnSight":
+        _check_ensight(groups)
     times = times_of_folders(files, options)
     listed = [] if times else timed_steps(leads[0], label)
     if len(listed) > 1 or (listed and is_collection(Head.of(leads[0]))):
@@ -123,6 +125,22 @@ def _stamp(path: str, options: ReadOptions) -> Stamp | None:
     return None if time is None else Stamp(as_written([time])[0], "")
 
 
+def _ensight_files(path: str) -> list[list[str]]:
+    return [_beside(path, names) for names in ensight.file_names(path)]
+
+
+def _check_ensight(groups: Sequence[tuple[str, ...]]) -> None:
+    """Compare each variable's files, be they the times of one case or of a case each."""
+    for cases in zip(*groups, strict=False):
+        for index, files in enumerate(zip(*map(_ensight_files, cases), strict=False)):
+            if index == 0 and files[0]:
+                ensight.require_whole_geometry(files[0][0])
+            # A file with no number in its name may hold all the times of its case, however many.
+            is_one_time = ensight.count_steps(cases[0]) < 2
+            for own in [[path for one in files for path in one]] if is_one_time else files:
+                ensight.require_one_size(own)
+
+
 def _cases_in(path: str) -> list[str]:
     return sorted(glob.glob(os.path.join(glob.escape(path), "*.case"))) if os.path.isdir(path) else [path]
 
@@ -134,9 +152,7 @@ def _parts(path: str) -> list[str]:
     if kind == "PLOT3D":
         return [plot3d.grid_file(path)]
     if kind == "EnSight":
-        return [
-            own for names in ensight.file_names(path) for own in ensight.of_one_size(_beside(path, names))
-        ]
+        return [own for files in _ensight_files(path) for own in files]
     if kind == "XDMF":
         pattern = r">\s*([^<>\n]+?):/"
     elif kind == "PLOT3D list":
