@@ -14,6 +14,7 @@ from bspod_dask.io.mesh.match import match_mesh
 from bspod_dask.io.mesh.positions import axis_along, is_real, positions, radians, role, varying_positions
 from bspod_dask.io.names import listing
 from bspod_dask.labels.fourier import is_fourier
+from bspod_dask.labels.symmetry import symmetry_dims, transformed_cell
 from bspod_dask.labels.time_axis import time_dim_candidates
 from bspod_dask.storage.chunking import Chunking, grow
 
@@ -63,7 +64,7 @@ def trapezoidal(
         axis = _axis(grid, dim, asked=dims is not None)
         low, high = _cell_edges(axis.values, axis.name, periods.get(str(dim)))
         weights = weights * xr.DataArray(high - low, dims=[dim])
-    return _labelled(weights, grid)
+    return _labelled(weights * transformed_cell(record, dims), grid)
 
 
 def cylindrical(record: Record, dims: Dims = None, *, r: str | None = None) -> xr.DataArray:
@@ -115,7 +116,7 @@ def cylindrical(record: Record, dims: Dims = None, *, r: str | None = None) -> x
     if rest := [str(dim) for dim in grid.dims if dim not in ring_dims]:
         along = grid.isel(dict.fromkeys(ring_dims, 0))
         weights = weights * trapezoidal(along, None if dims is None else rest)
-    return _labelled(weights, grid)
+    return _labelled(weights * transformed_cell(record, dims, of_ring=True), grid)
 
 
 def latitude(record: Record, name: str | None = None) -> xr.DataArray:
@@ -212,6 +213,7 @@ def _grid(record: Record, dims: Dims) -> xr.DataArray:
         chosen = [dims] if isinstance(dims, str) else list(dims)
         if not set(chosen) <= set(own):
             raise OptionError(f"dims={dims!r} are not all dimensions. Choose from {listing(own)}.")
+    chosen = [dim for dim in chosen if dim not in symmetry_dims(record)]
     coords = {name: c.variable for name, c in record.coords.items() if c.ndim and set(c.dims) <= set(chosen)}
     return xr.DataArray(np.broadcast_to(0, [record.sizes[dim] for dim in chosen]), coords, chosen)
 
