@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import io
 import itertools
 import math
 import os
@@ -21,6 +22,7 @@ from bspod_dask.errors import BspodError, OptionError, RecordError
 from bspod_dask.storage.locations import Location
 
 _DEFLATE_RATIO = 1032
+_SMALL_DOWNLOAD = 16 * 2**20
 _ZIP_URL = re.compile(r"zip://(.*?)::(?:file://)?((?:(?!://).)+)", re.S)
 _MARKS = ("ETag", "etag", "generation", "LastModified", "Last-Modified", "last_modified", "mtime", "created")
 
@@ -29,11 +31,12 @@ class Url(str):
     """An address for fsspec. It carries its options to the workers, and never shows them."""
 
     options: Mapping[str, object] = {}
+    visit = 0  # tells one opening of the address from the next
 
     @classmethod
     def at(cls, address: str, options: Mapping[str, object] | None) -> "Url":
         url = cls(address)
-        url.options = dict(options or {})
+        url.options, url.visit = dict(options or {}), uuid.uuid4().int
         return url
 
 
@@ -88,8 +91,17 @@ def open_binary(path: str) -> IO[bytes]:
         return archive(inside[0]).open(inside[1])
     if not is_url(path):
         return open(path, "rb")
+    if path.startswith("http") and (content := _downloaded(path, getattr(path, "visit", 0))) is not None:
+        return io.BytesIO(content)
     system, name = file_system(path)
     return system.open(name, "rb")
+
+
+@functools.lru_cache(maxsize=2)
+def _downloaded(url: str, visit: int) -> bytes | None:
+    """The whole of a small file, since plain web servers do not send parts."""
+    system, name = file_system(url)
+    return system.cat_file(name) if (system.size(name) or math.inf) <= _SMALL_DOWNLOAD else None
 
 
 def size_of(path: str) -> int:

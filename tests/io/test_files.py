@@ -1,8 +1,12 @@
 """Which files make up a record, and in what order."""
 
+import gzip
+
 import pytest
 
 import bspod_dask as bd
+from bspod_dask.io.describe import describe_files
+from bspod_dask.io.options import ReadOptions
 
 
 def write(folder, names):
@@ -108,3 +112,35 @@ def test_dates_in_names(dates, tmp_path):
     paths[2].unlink()
     with pytest.raises(bd.RecordError, match="holes="):
         bd.open_record(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.h5", b"version https://git-lfs.github.com/spec/v1\n", "LFS pointer.*git lfs pull"),
+        ("a.mat", b"# Created by Octave 7.3.0\n# name: u\n 1 2\n", "Octave.*-v7"),
+        ("a.nc", b"<!DOCTYPE html>\n<title>Sign in</title>", "web page"),
+        ("a.nc.gz", gzip.compress(b"CDF\x01" + bytes(99)), "compressed.*Unpack"),
+        ("B1.im7", bytes(300), "DaVis image.*Export"),
+        ("a.tdms", b"TDSm\x0e\x00\x00\x00", "TDMS.*HDF5"),
+        ("a.bin", bytes(range(256)), "binary file.*memmap"),
+        ("a.txt", b"", "is empty"),
+    ],
+)
+def test_a_file_that_cannot_be_read_is_told_for_what_it_is(name, content, message, tmp_path):
+    (tmp_path / name).write_bytes(content)
+    for path in (tmp_path / name, tmp_path):
+        with pytest.raises(bd.RecordError, match=message):
+            bd.open_record(path)
+
+
+def test_a_long_series_is_described_from_its_first_files(tmp_path, monkeypatch):
+    monkeypatch.setattr("bspod_dask.io.describe._MOST_FILES", 40)
+    paths = write(tmp_path, [f"b{number}.txt" for number in range(50)])
+    paths[40].write_text("never opened")
+    text = describe_files(tmp_path, ReadOptions(dt=0.5))
+    for part in ("50 files", "only the first 32 files opened", "snapshots  50 "):
+        assert part in text
+    paths[40].unlink()
+    with pytest.raises(bd.RecordError, match="number 40 is missing"):
+        describe_files(tmp_path, ReadOptions())

@@ -21,8 +21,8 @@ from bspod_dask.io.paths import shown, token
 GREY, COLOURS = "intensity", ("red", "green", "blue")
 # The shares of red and blue in the luma of ITU-R BT.601. Green has the rest.
 _RED, _BLUE = np.float32(0.299), np.float32(0.114)
-# Video codecs leave grey with colours that differ by a count or two in 255.
-_TINT = 2 / 255
+# Lossy codecs leave grey with colours that differ by a few counts in 255.
+_TINT = 5.5 / 255
 
 
 class Reel(Protocol):
@@ -139,4 +139,5 @@ def _is_grey(frame: np.ndarray) -> bool:
     if frame.shape[-1] < 3:
         return True
     red, green, blue = (frame[..., index].astype(np.float32) for index in range(3))
-    return bool(max(np.abs(red - green).max(), np.abs(blue - green).max()) <= _TINT * green.max())
+    white = 255 if frame.dtype == np.uint8 else green.max()
+    return bool(max(np.abs(red - green).max(), np.abs(blue - green).max()) <= _TINT * white)

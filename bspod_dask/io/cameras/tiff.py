@@ -43,7 +43,7 @@ class Stack:
             if len(offsets) > 1 and (imagej or file.is_ome or file.is_shaped):
                 sizes, axes = _declared(file, len(offsets)) or (sizes, axes)
             self.step = _step(file)
-        if axes == "C":
+        if axes == "C" and sizes[0] <= 4:  # more are a plain stack, which some programs call channels
             sizes, axes = [1, *sizes], "TC"
         time = max(0, axes.find("T"))
         self.offsets = np.moveaxis(np.reshape(offsets, sizes), time, 0)
