@@ -184,3 +184,8 @@ def choose_modes(result: xr.Dataset, modes: int | Sequence[int] | None) -> list[
             "different ones; for later modes, decompose with a larger n_modes."
         )
     return chosen
+
+
+def positions_of(result: xr.Dataset, modes: int | Sequence[int] | None) -> np.ndarray:
+    """The positions of the modes that `choose_modes` gives."""
+    return result.indexes["mode"].get_indexer(choose_modes(result, modes))

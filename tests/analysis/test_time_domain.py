@@ -141,6 +141,78 @@ def test_selections_of_runs_or_bins_are_refused(job, selection):
         getattr(result.isel(selection).spod, job)()
 
 
-def test_welch_is_refused():
-    with pytest.raises(bd.OptionError, match="Use bspod"):
-        bd.welch_spod(record(), 20).spod.time_coefficients()
+def test_a_few_snapshots_at_a_probe():
+    probe = {"y": 1, "x": 2, "time": slice(5, 9)}
+    assert_same(bd.bspod(record(), 6, n_modes=None).spod.reconstruct().isel(probe), record().isel(probe))
+
+
+def test_a_single_probe():
+    probe = record().isel(x=0, y=0)
+    assert_same(bd.bspod(probe, 6, n_modes=None).spod.reconstruct(), probe)
+
+
+def test_a_budget_that_cannot_hold_one_series_is_refused():
+    with pytest.raises(bd.ResourceError, match="allow max_memory="):
+        bd.bspod(record(), 6).spod.reconstruct(max_memory="1kB")
+
+
+WINDOWS = {
+    "hann": {},
+    "none": {"window": None},
+    "kaiser": {"window": ("kaiser", 5.5)},
+    "flattop": {"window": "flattop", "overlap": 0.75},
+    "dpss": {"window": "dpss", "time_bandwidth": 2},
+}
+
+
+@settings(max_examples=20)
+@given(
+    st.sampled_from(list(WINDOWS)),
+    st.sampled_from([0.3, 0.5, 0.9]),
+    st.sampled_from([15, 16]),
+    st.booleans(),
+    st.booleans(),
+)
+def test_welch_returns_the_record_where_its_blocks_cover_it(
+    window, overlap, n_fft, complex_values, two_sided
+):
+    original, n_fft = record(61, complex_values), 16 if window == "array" else n_fft
+    options = {"overlap": overlap, "two_sided": two_sided or None, **WINDOWS[window]}
+    rebuilt = bd.welch_spod(
+        original, n_fft, n_modes=None, weights=1 + original.radius, **options
+    ).spod.reconstruct()
+    step = n_fft - round(options["overlap"] * n_fft)
+    covered = np.arange(61) < (61 - n_fft) // step * step + n_fft
+    covered[0] = window != "hann"
+    assert_same(rebuilt, original.where(xr.Variable("time", covered)))
+
+
+def test_welch_with_runs():
+    runs = xr.concat([record(seed=0), record(seed=1) + 3], "burst")
+    options = {"n_fft": 20, "window": None, "overlap": 0, "n_modes": None, "run_dim": "burst"}
+    assert_same(bd.welch_spod(runs, **options).spod.reconstruct(), runs)
+
+
+def test_a_steady_tone_is_steady_in_welch_and_its_ends_are_not_magnified():
+    t, x = np.ogrid[:650, :16]
+    tone = np.cos(2 * np.pi * (t / 8 - x / 16))
+    result = bd.welch_spod(tone + 1e-3 * np.random.default_rng(0).normal(size=tone.shape), 64, dt=1.0)
+    amplitude = result.spod.time_coefficients(modes=0).sel(band=0.125, mode=0).values
+    np.testing.assert_allclose(abs(amplitude[32:608]), np.sqrt(8), rtol=2e-3)
+    assert abs(amplitude[:640]).max() < 1.01 * np.sqrt(8) and np.isnan(amplitude[640:]).all()
+    rebuilt = result.spod.reconstruct(modes=0, f_range=(0.1, 0.15)).values
+    np.testing.assert_allclose(rebuilt[16:625], tone[16:625], atol=5e-3)
+    assert np.isnan(rebuilt[:16]).all() and np.isnan(rebuilt[625:]).all()
+
+
+def test_welch_modes_times_their_coefficients_are_their_part_of_the_record():
+    result = bd.welch_spod(record(), 12).isel(band=[1, 2])
+    part = np.sqrt(2) * (result.modes * result.spod.time_coefficients()).real.sum(["band", "mode"])
+    rebuilt = result.spod.reconstruct(add_mean=False)
+    assert_same(part.where(rebuilt.notnull()).transpose(*rebuilt.dims), rebuilt)
+
+
+def test_welch_warns_of_snapshots_between_its_windows():
+    with pytest.warns(UserWarning, match="2 snapshots between the blocks"):
+        rebuilt = bd.welch_spod(record(), 20, overlap=0, n_modes=None).spod.reconstruct()
+    assert_same(rebuilt, record().where(xr.Variable("time", np.arange(60) % 20 > 0)))
