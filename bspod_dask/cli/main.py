@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
 from bspod_dask.cli import convert, demo, info, plot, run
+from bspod_dask.cli.workflows import align, coefficients, extend, project, reconstruct
 from bspod_dask.errors import BspodError
 from bspod_dask.spelling import did_you_mean
 from bspod_dask.version import __version__
@@ -21,6 +22,11 @@ COMMANDS = {
     "info": (info, "describe a record, a result or a stored transform"),
     "convert": (convert, "a record to Zarr, or a result to NetCDF, MATLAB, CSV or VTK"),
     "plot": (plot, "draw a result's spectrum or modes"),
+    "reconstruct": (reconstruct, "write a record made of chosen modes and frequencies"),
+    "coefficients": (coefficients, "write the modes' amplitudes against time"),
+    "project": (project, "write the amplitudes of a result's modes in another record"),
+    "extend": (extend, "write the part of another record that goes with each mode"),
+    "align": (align, "compare a result's modes with another's, or with given shapes"),
 }
 
 

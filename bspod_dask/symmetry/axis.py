@@ -54,8 +54,8 @@ def periodic_axis(record: xr.DataArray | xr.Dataset, name: str, period: float | 
         raise RecordError(f"{name!r} has one point, and so no wavenumbers. Give the whole period.")
     counts = coordinate is None or (_counts(coordinate) and period is None)
     if coordinate is None or (counts and _is_angle(name)):
-        length = period or (2 * math.pi if _is_angle(name) else float(n))
-        return PeriodicAxis(dim, np.arange(n), 0.0, length, 1 if _is_angle(name) else None, "", bool(period))
+        whole = period or (2 * math.pi if _is_angle(name) else float(n))
+        return PeriodicAxis(dim, np.arange(n), 0.0, whole, 1 if _is_angle(name) else None, "", bool(period))
 
     order = np.argsort(coordinate.values, kind="stable")
     x, turn = coordinate.values[order].astype(float), full_turn(coordinate)

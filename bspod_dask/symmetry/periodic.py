@@ -66,7 +66,7 @@ def wavenumbers(
     factor = _factor(harmonics, len(axis.order), axis.start / axis.period, one_sided)
 
     def transformed(field: xr.Variable) -> xr.Variable:
-        at, lines = field.get_axis_num(axis.dim), in_lines(field, [axis.dim])
+        at, lines = field.dims.index(axis.dim), in_lines(field, [axis.dim])
         kernel = _Forward(at, axis, harmonics, factor, one_sided)
         if not axis.certain and not field.chunks:
             kernel(lines.blocks[(0,) * field.ndim].compute(scheduler="synchronous"))
@@ -123,7 +123,7 @@ def from_wavenumbers(record: Record, dim: str | None = None) -> Record:
 
     def restored(field: xr.Variable) -> xr.Variable:
         field = field if name in field.dims else field.set_dims((*field.dims, name))
-        at, lines = field.get_axis_num(name), in_lines(field, [name], n / len(harmonics))
+        at, lines = field.dims.index(name), in_lines(field, [name], n / len(harmonics))
         dtype = np.result_type(field.dtype, np.complex64)
         meta = np.empty((0,) * field.ndim, np.finfo(dtype).dtype if one_sided else dtype)
         chunks = (*lines.chunks[:at], (n,), *lines.chunks[at + 1 :])
@@ -131,7 +131,7 @@ def from_wavenumbers(record: Record, dim: str | None = None) -> Record:
         values = lines.map_blocks(kernel, chunks=chunks, meta=meta, token="from-wavenumbers")
         return xr.Variable([new if own == name else own for own in field.dims], values, field.attrs)
 
-    labels = _without(labels_of(record, fields).drop_vars(name), name)
+    labels = _without(labels_of(record, fields).drop_vars([name]), name)
     units = {"units": about["period_units"]} if "period_units" in about else {}
     positions = (new, about["start"] + about["period"] * np.arange(n) / n, units)
     labels = labels.assign_coords({str(name).removesuffix(WAVENUMBER): positions})
@@ -226,7 +226,7 @@ class _Inverse:
         shape = list(values.shape)
         shape[self.at] = self.n // 2 + 1 if self.one_sided else self.n
         sums = np.zeros(shape, np.result_type(values.dtype, np.complex64))
-        sums[(*[slice(None)] * self.at, self.harmonics)] = values / _along(self.factor, self.at, sums.ndim)
+        sums.swapaxes(self.at, -1)[..., self.harmonics] = values.swapaxes(self.at, -1) / self.factor
         if self.one_sided:
             return scipy.fft.irfft(np.conjugate(sums, out=sums), self.n, axis=self.at)
         return scipy.fft.fft(sums, axis=self.at, norm="forward", overwrite_x=True)

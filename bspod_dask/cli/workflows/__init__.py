@@ -1,0 +1,1 @@
+"""The flags and commands for the steps before and after a decomposition."""
