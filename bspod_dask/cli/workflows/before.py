@@ -65,9 +65,9 @@ def add_gas_flags(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def refuse_gas_flags(args: argparse.Namespace) -> None:
-    """For when the weights are not Chu's."""
-    if given := [name for name in _GAS if getattr(args, name, None) is not None]:
+def check_gas_flags(args: argparse.Namespace) -> None:
+    given = [name for name in _GAS if getattr(args, name) is not None]
+    if given and "compressible" not in ",".join(args.weights or ()).lower():
         raise OptionError(
             f"--{given[0].replace('_', '-')} has no effect on its own. Add --weights compressible."
         )
