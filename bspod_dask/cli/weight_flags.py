@@ -6,6 +6,7 @@ import os
 from typing import TYPE_CHECKING
 
 from bspod_dask.errors import OptionError, RecordError
+from bspod_dask.spelling import did_you_mean
 
 if TYPE_CHECKING:
     import numpy as np
@@ -98,9 +99,10 @@ def _factor(
     if os.path.exists(word):
         return _from_file(word, grid)
     static = [str(name) for name in grid.coords if grid[name].ndim and grid[name].dtype.kind in "biuf"]
+    known = [*_HELPERS, *static]
     raise OptionError(
-        f"--weights {word}: there is no such helper, variable or file. "
-        f"Choose from {', '.join([*_HELPERS, *static])}, or give a file."
+        f"--weights {word}: there is no such helper, variable or file.{did_you_mean(word, known)} "
+        f"Choose from {', '.join(known)}, or give a file."
     )
 
 
