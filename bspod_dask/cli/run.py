@@ -17,6 +17,7 @@ from bspod_dask.cli.results.output import (
     write_file,
 )
 from bspod_dask.cli.weight_flags import add_weight_flags, weights_from_flags
+from bspod_dask.cli.workflows import before
 from bspod_dask.errors import BspodError, OptionError
 
 if TYPE_CHECKING:
@@ -71,7 +72,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--n-fft", type=int, metavar="N", help="welch: snapshots per block")
     add("--time-bandwidth", type=float, metavar="NW", help="welch with --window dpss (default 4)")
     add("--n-tapers", type=int, metavar="K", help="welch with --window dpss or sine")
-    add("--overlap", type=float, metavar="FRACTION", help="of bands (default 0) or of blocks (default 0.5)")
+    overlaps = "of bands (default 0), or by frequency as in 0:0,500:0.75; or of blocks (default 0.5)"
+    add("--overlap", type=before.number_or_table, metavar="FRACTION", help=overlaps)
     windows = "such as hann, tukey,0.2 or none; for welch also dpss or sine (default none; hann for welch)"
     add("--window", metavar="NAME", help=windows)
     add("--n-modes", type=_number_or_word, metavar="N", help="modes kept per band, or 'all' (default 3)")
@@ -87,6 +89,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--run-dim", metavar="DIM", help="a dimension of independent runs to pool")
     add("--by", nargs="+", action="extend", metavar="DIM", help="decompose each index of these on its own")
     add("--precision", choices=["single", "double"], help="default: the record's")
+    before.add_symmetry_flags(parser)
     add_weight_flags(parser)
     add = parser.add_argument_group("job").add_argument
     add("--overwrite", action="store_true", help="replace an earlier result, once the new one is complete")
@@ -104,6 +107,9 @@ def run(args: argparse.Namespace) -> None:
     from bspod_dask.options import job_settings, protect_input
     from bspod_dask.storage.workspace import check_store
 
+    before.check_gas_flags(args)
+    if args.method != "fourier":
+        args.by = list(dict.fromkeys([*_words(args.by), *before.split_dims(args)]))
     method = getattr(bd, _METHODS[args.method])
     storage = storage_options_from_flags(args)
     options: dict[str, Any] = _options(args) | {"storage_options": storage}
@@ -125,13 +131,14 @@ def run(args: argparse.Namespace) -> None:
     record = _open(args)
     if record.encoding.get("source_format", "").startswith(_PIV_FORMATS):
         options.setdefault("missing", "interpolate")
+    parts = before.split_from_flags(args, record)
     with cluster_from_flags(args):
         if args.weights:
             options["weights"] = weights_from_flags(args, record)
         if args.dry_run:
-            print(bd.plan(record, method=args.method, **options))
+            print(bd.plan(parts, method=args.method, **options))
             return
-        result = method(record, **options)
+        result = method(parts, **options)
     record_command(result, args)
     try:
         chosen = select(result, args.select or (), single=False)

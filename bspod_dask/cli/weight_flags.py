@@ -5,6 +5,7 @@ import contextlib
 import os
 from typing import TYPE_CHECKING
 
+from bspod_dask.cli.workflows.before import add_gas_flags, compressible_from_flags
 from bspod_dask.errors import OptionError, RecordError
 from bspod_dask.spelling import did_you_mean
 
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MEASURES = ("trapezoidal", "cylindrical", "cell-sizes")
-_HELPERS = (*_MEASURES, "latitude", "variance")
+_HELPERS = (*_MEASURES, "latitude", "compressible", "variance")
 
 
 def add_weight_flags(parser: argparse.ArgumentParser) -> None:
@@ -23,6 +24,7 @@ def add_weight_flags(parser: argparse.ArgumentParser) -> None:
     add("--weights", nargs="+", action="extend", metavar="WHAT", help=about)
     add("--radius", metavar="NAME", help="radial coordinate of cylindrical weights (default: r)")
     add("--mesh", metavar="PATH", help="VTK file or OpenFOAM case to take cell-sizes from (default: INPUT)")
+    add_gas_flags(parser)
 
 
 def weights_from_flags(args: argparse.Namespace, record: "xr.Dataset") -> "xr.DataArray | None":
@@ -82,6 +84,8 @@ def _factor(
 
     if word in ("trapezoidal", "latitude"):
         return getattr(weights, word)(grid)
+    if word == "compressible":
+        return compressible_from_flags(args, record)
     if word == "cylindrical":
         return weights.cylindrical(grid, r=args.radius)
     if word == "cell-sizes":
