@@ -74,7 +74,9 @@ def stated_times(log: Log, times: np.ndarray) -> Times | None:
     """The `times` of a table, or the step that its header declares."""
     attrs = {"units": log.time_unit} if log.time_unit and times.dtype.kind != "M" else {}
     if log.layout.clock:
-        return Times(xr.Variable("time", times, attrs), f"the column {listing(log.clock_names)}")
+        is_doubtful = re.match(r"\d\d?[-/.]\d\d?[-/.]", str(log.top.columns[log.layout.clock[0]][0]))
+        order = f", {'day' if log.layout.day_first else 'month'} first" if is_doubtful else ""
+        return Times(xr.Variable("time", times, attrs), f"the column {listing(log.clock_names)}{order}")
     return Times(xr.Variable((), log.step, attrs), "the file's header") if log.step else None
 
 

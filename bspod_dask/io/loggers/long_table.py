@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -121,6 +122,8 @@ def open_long(logs: Sequence[Log], options: ReadOptions) -> xr.Dataset | None:
         survey.left_out[f"{absent} values of each field"] = "the table has no row for them, so they are NaN"
 
     places = {short[name]: np.concatenate(parts) for name, *parts in zip(keys, *survey.keys, strict=True)}
+    for name, column in places.items() if absent else ():
+        _require_one_spelling(column, name, first.path)
     cells = np.arange(count)
     if all(place(name) and column.dtype != object for name, column in places.items()):
         grid = find_grid(places, own, None, first.path)
@@ -219,6 +222,15 @@ def _survey(logs: Sequence[Log], keys: list[str]) -> _Survey | None:
             "Export every time on the same points."
         )
     return survey
+
+
+def _require_one_spelling(labels: np.ndarray, name: str, path: str) -> None:
+    """Refuse labels such as "Top" and "top.", which would split one point's values in two."""
+    seen: dict[str, str] = {}
+    for label in labels if labels.dtype == object else ():
+        plain = unicodedata.normalize("NFKC", label).casefold().strip(".").replace(" ", "")
+        if seen.setdefault(plain, label) != label:
+            raise RecordError(f"The column {name!r} of {path} has both {seen[plain]!r} and {label!r}. Spell it one way.")
 
 
 def _hash(keys: list[np.ndarray]) -> np.ndarray:

@@ -91,7 +91,7 @@ def _find_rows(text: bytes, path: str, lenient: bool) -> tuple[list[str], Rows, 
     """
     lines: list[str] = []
     written: list[str] = []
-    start = 0
+    start, weak = 0, None
     while start < len(text) and (start < _MOST_BYTES_ABOVE or len(lines) < 8):
         end = text.find(b"\n", start) % (len(text) + 1)
         if end - start > _MOST_LINE_BYTES:
@@ -101,36 +101,45 @@ def _find_rows(text: bytes, path: str, lenient: bool) -> tuple[list[str], Rows, 
         if delimiter is None and is_number(line.strip() or "a") and re.search(r"\w", line):
             delimiter = " " if "block" in "".join(lines).lower() else "\t" if lenient else None
         if delimiter and not _is_size_line(line, delimiter, text[end + 1 : end + 4096], lines):
-            return lines, Rows(path, text[start:], len(lines) + 1, delimiter), split(line, delimiter)
-        if re.search(r"\d", line) and (mixed := _as_mixed_row(line, written[-3:], lenient)):
-            return lines, Rows(path, text[start:], len(lines) + 1, mixed[0]), mixed[1]
+            return weak or (lines, Rows(path, text[start:], len(lines) + 1, delimiter), split(line, delimiter))
+        # A quoted label may hold a line break.
+        closing = re.match(rb'[^"]{1,200}".*', text[end : end + 4096]) if line.count('"') % 2 else None
+        whole = line + as_str(closing[0]).replace("\n", " ") if closing else line
+        if re.search(r"\d", whole) and (mixed := _as_mixed_row(whole, written[-3:], lenient)):
+            delimiter, cells, is_sure = mixed
+            # A lone number among words starts the table only if a sure row follows.
+            weak = weak or (lines.copy(), Rows(path, text[start:], len(lines) + 1, delimiter), cells)
+            if is_sure:
+                return weak
+        elif re.search(r"\w", line):
+            weak = None
         lines.append(line)
         written += [line] if re.search(r"\w", line) else []
         start = end + 1
-    return None
+    return weak
 
 
-def _as_mixed_row(line: str, above: list[str], lenient: bool) -> tuple[str, list[str]] | None:
-    """The delimiter and the cells of `line`, if it is a row with labels, dates or gaps."""
+def _as_mixed_row(line: str, above: list[str], lenient: bool) -> tuple[str, list[str], bool] | None:
+    """If `line` may be a row with labels, dates or gaps: its delimiter and cells, and whether it is sure."""
     for delimiter in "\t;,| ":
         if delimiter not in line:
             continue
+        is_note = is_comment(line) and (delimiter == " " or not re.match(r"#\w", line))
         for width in filter(None, (_count_names(names, delimiter, lenient) for names in above)):
             cells = split_row(line, delimiter, width)
             filled = [cell for cell in cells if cell]
             values = sum(is_number(cell) or is_date(cell) for cell in filled)
-            is_note = is_comment(line) and (delimiter == " " or not re.match(r"#\w", line))
             fits = len(cells) >= width and not any(cells[width:]) and not is_note
-            if fits and filled and values >= min(2 - lenient, len(filled)) and not all(map(_counts, filled)):
-                return delimiter, cells
+            if fits and not all(map(_could_be_unit, filled)) and (values > 1 or delimiter != " " or lenient):
+                return delimiter, cells, values >= min(2 - lenient, len(filled))
         cells = split(line, delimiter)
         is_dated = lenient and any(map(is_date, cells)) and any(is_number(cell) for cell in cells if cell)
         if is_dated and all(is_date(cell) or is_number(cell) for cell in cells):
-            return delimiter, cells
+            return delimiter, cells, True
     return None
 
 
-def _counts(cell: str) -> bool:
+def _could_be_unit(cell: str) -> bool:
     """Whether a cell could be in a row of units, where 1 and - stand for none."""
     return cell in ("1", "-") or not (is_number(cell) or is_date(cell))
 
@@ -146,10 +155,7 @@ def _count_names(line: str, delimiter: str, lenient: bool) -> int:
     ):
         return 0
     names = ways[0]
-    # LabVIEW says of each channel that it runs over "Time".
-    if len(repeated := [name for name in names[1:] if name]) > 1 and set(map(str.lower, repeated)) == {
-        "time"
-    }:
+    if names[0].lower() == "x_dimension":  # LabVIEW says of each channel that it runs over "Time"
         return 0
     return (
         len(names)
@@ -172,7 +178,7 @@ def _require_first_row(written: Written, rows: Rows, width: int) -> None:
         words = [cell for cell in cells if not is_number(cell) and not is_date(cell)]
         starts_as_row = len(cells) > 2 and all(map(is_number, cells[:2]))
         is_row = starts_as_row or (len(cells) >= width and 2 * len(words) <= len(cells))
-        if words and is_row and not _are_names(cells) and not all(map(_counts, cells)):
+        if words and is_row and not _are_names(cells) and not all(map(_could_be_unit, cells)):
             raise not_a_number(words[0], rows.path, number)
 
 

@@ -20,7 +20,7 @@ from bspod_dask.io.text.header import Header, read_header, units_of
 from bspod_dask.io.text.numbers import Rows, ends_with_newline, is_number, require_count, to_number
 from bspod_dask.io.text.words import parse_table, split_row
 
-_SECTION = re.compile(rb'(?m)^"?\[(\w+)\]\W*$')
+_SECTION = re.compile(rb'(?m)^[ ",;\t]*\[(\w+)\][ ",;\t]*$')
 _FOAM_SAMPLE = re.compile(r"\.xy(\.gz)?$|postProcessing[/\\].+[/\\][\d.e+-]+[/\\][^/\\]+_[^/\\]+$")
 
 
