@@ -4,6 +4,7 @@ import bz2
 import functools
 import gzip
 import lzma
+import os
 import shutil
 import tempfile
 import threading
@@ -57,7 +58,7 @@ def read_top(path: str) -> bytes:
     """Enough whole lines for a table's header and first rows, however wide the table is."""
     size = _HEAD_BYTES
     while len(raw := _read(path, 0, size)) == size and size < _MOST_HEAD_BYTES:
-        if max(raw.count(b"\n"), raw.count(b"\r")) > 64:
+        if any(raw.count(mark, 0, end) > 64 for end in (2**13, size) for mark in b"\n\r"):
             break
         size *= 4
     text = _plain(raw, _wide_codec(raw))
@@ -123,7 +124,8 @@ def _read(path: str, start: int, size: int) -> bytes:
         packer = _PACKERS.get(magic[:3])
         if not packer and magic != workbook.SIGNATURE:
             file.seek(start)
-            return file.read(size)
+            # Asking for more than there is would allocate all of it.
+            return file.read(min(size, os.fstat(file.fileno()).st_size))
         if packer and not start:
             with packer.open(path) as unpacked:
                 return unpacked.read(size)

@@ -1,7 +1,9 @@
 """Rows of numbers. Arrow parses them; a slow pass takes the untidy files and finds the line at fault."""
 
+import contextlib
 import csv
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,6 +85,10 @@ def find_delimiter(line: str) -> str | None:
 def parse_rows(rows: Rows, width: int, decimal: str | None) -> list[np.ndarray]:
     """The `width` columns. Empty cells are NaN, and blank rows are passed over."""
     body = _plain_numbers(rows, decimal)
+    if rows.delimiter == " " and (first := body[: body.find(b"\n")]).split(b" ") == first.split():
+        # Most such files have single blanks throughout. Any other would show as an empty cell.
+        with contextlib.suppress(pa.ArrowInvalid):
+            return _without_blank_rows(_arrow(body, " ", width, absent=()))
     try:
         tidy = _single_blanks(body) if rows.delimiter == " " else body
         found = tidy[: tidy.find(b"\n")].count(rows.delimiter.encode()) + 1
@@ -123,19 +129,20 @@ def _plain_numbers(rows: Rows, decimal: str | None) -> bytes:
 
 def _with_plain_nan(body: bytes) -> bytes:
     # Searching for these is many times faster than the pattern, and most files with NaN have none.
-    if not any(mark in body for mark in (b"#", b"n(", b"N(", b"Q", b"q", b"S")):
+    has_brackets = b"(" in body and (b"n(" in body or b"N(" in body)
+    if not has_brackets and not any(mark in body for mark in b"#QqS"):
         return body
     return _NOT_FINITE_BYTES.sub(lambda match: b"inf" if match[1] else b"nan", body)
 
 
-def _arrow(body: bytes, delimiter: str, width: int) -> list[np.ndarray]:
+def _arrow(body: bytes, delimiter: str, width: int, absent: Sequence[str] = ABSENT) -> list[np.ndarray]:
     names = [str(index) for index in range(width)]
     table = pyarrow.csv.read_csv(
         pa.BufferReader(body),
         # Dask runs the files side by side, so each keeps to one thread.
         pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
         pyarrow.csv.ParseOptions(delimiter=delimiter, quote_char=False),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.float64()), null_values=ABSENT),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.float64()), null_values=absent),
     )
     return [column.to_numpy() for column in table.columns]
 
