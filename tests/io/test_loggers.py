@@ -213,7 +213,11 @@ def test_long_table_of_sensors(title, keys, tmp_path):
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
-    [("0.0,top", "#DIV/0!,top", "Line 2 .*#DIV"), ("0.0,top", ",top", "no time"), ("0.004,top", "0.004,Top.", "both")],
+    [
+        ("0.0,top", "#DIV/0!,top", "Line 2 .*#DIV"),
+        ("0.0,top", ",top", "no time"),
+        ("0.004,top", "0.004,Top.", "both"),
+    ],
 )
 def test_long_table_with_one_bad_cell(old, new, message, tmp_path):
     frame = pd.DataFrame({"time": TIME.repeat(3), "sensor": ["top", "left", "right"] * N, "value": P.ravel()})

@@ -3,7 +3,7 @@
 import functools
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import dask.array as da
 import numpy as np
@@ -80,6 +80,12 @@ def stated_times(log: Log, times: np.ndarray) -> Times | None:
     return Times(xr.Variable((), log.step, attrs), "the file's header") if log.step else None
 
 
+def is_share(name: str, names: Iterable[str]) -> bool:
+    """Whether OpenFOAM logs the column as a part of one of `names`: Cl(f) of Cl, viscous_x of total_x."""
+    match = re.fullmatch(r"(c[dls])\([fr]\)|(?:pressure|viscous|porous)(_[xyz])", name.lower())
+    return match is not None and (match[1] or f"total{match[2]}") in map(str.lower, names)
+
+
 def sensor_numbers(paths: Sequence[str]) -> list[int] | None:
     """The number in each name, if the files are called as sensors are: mic1, mic2, ..."""
     matches = [_SENSOR_FILE.search(os.path.basename(path)) for path in paths]
@@ -146,10 +152,15 @@ def _unfit(log: Log, at: int) -> str:
         or (at == 0 and len(names) > 1 and counts_rows(column))
     ):
         return "it numbers the rows"
+    if is_share(name, names):
+        return "it is a share of a total"
     if FLAG_NAME.fullmatch(name):
         return "it is a flag"
+    if canonical(name) not in POSITIONS:
+        return ""
+    # Otherwise x, y and z are the axes of an accelerometer or a balance.
     is_probe = any(canonical(other) in VELOCITIES for other in names) or (column == column[0]).all()
-    return "it is a position" if canonical(name) in POSITIONS and is_probe else ""
+    return "it is a position" if is_probe else ""
 
 
 def _choose(
@@ -161,7 +172,9 @@ def _choose(
         family = [name for name in names if _stem(name).lower() == wanted.lower() and wanted not in names]
         chosen += family or match_variables([wanted], names, path)
     if not chosen:
-        raise RecordError(f"{path} has no field to decompose. Choose variables= from {listing(names)}.")
+        reasons = "; ".join(f"{name!r}: {why}" for name, why in list(left_out.items())[:3])
+        advice = f"Choose variables= from {listing(names)}" if names else "Write one plain number to a cell"
+        raise RecordError(f"{path} has no field to decompose ({reasons}). {advice}.")
     return list(dict.fromkeys(chosen))
 
 

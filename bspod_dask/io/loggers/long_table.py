@@ -230,7 +230,9 @@ def _require_one_spelling(labels: np.ndarray, name: str, path: str) -> None:
     for label in labels if labels.dtype == object else ():
         plain = unicodedata.normalize("NFKC", label).casefold().strip(".").replace(" ", "")
         if seen.setdefault(plain, label) != label:
-            raise RecordError(f"The column {name!r} of {path} has both {seen[plain]!r} and {label!r}. Spell it one way.")
+            raise RecordError(
+                f"The column {name!r} of {path} has both {seen[plain]!r} and {label!r}. Spell it one way."
+            )
 
 
 def _hash(keys: list[np.ndarray]) -> np.ndarray:

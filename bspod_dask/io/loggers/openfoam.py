@@ -12,6 +12,7 @@ import xarray as xr
 from bspod_dask.errors import RecordError
 from bspod_dask.io.assemble import Times, assemble
 from bspod_dask.io.formats import Files
+from bspod_dask.io.loggers.channels import is_share
 from bspod_dask.io.loggers.log import open_log
 from bspod_dask.io.loggers.long_table import open_tables
 from bspod_dask.io.loggers.runs import Piece, Run, join, lazy
@@ -27,7 +28,7 @@ _PROBE = re.compile(r"#\s*probe\s+\d+\s+\((\S+)\s+(\S+)\s+(\S+)\)", re.I)
 _OLD_AXIS = re.compile(r"#\s*[xyz]\s+([-+.\d].*)", re.I)
 _TITLES = re.compile(r"#\s*time\s+(\S.*)", re.I)
 _OLD_LOAD = re.compile(r"(local)?(force|moment)s?\(([a-z, ]+)\)", re.I)
-_SHARE = re.compile(r"(force|moment)_(pressure|viscous|porous)_[xyz]|C[dls]\([fr]\)")
+_SHARE = re.compile(r"(force|moment)_(pressure|viscous|porous)_[xyz]")
 # A probe outside the mesh reports -VGREAT: -1e300, or -1e37 in a single-precision build.
 _NOT_FOUND = -1e36
 
@@ -99,7 +100,9 @@ def _choose(
         return match_variables(
             options.variables, homes, where, [file for file in forms if forms[file].width > 1]
         )
-    unfit = {name: "it is a share of a total" for name in homes if _SHARE.fullmatch(name)}
+    unfit = {
+        name: "it is a share of a total" for name in homes if _SHARE.fullmatch(name) or is_share(name, homes)
+    }
     if "force_x" in homes:
         moments = [name for name in homes if re.fullmatch("moment_[xyz]", name)]
         unfit |= dict.fromkeys(moments, "its unit is not that of a force")
@@ -123,26 +126,39 @@ def _file_name(path: str) -> str:
 
 def _scan(path: str, unended: set[str]) -> Run[_Form] | None:
     """Read the times and count the rows, without parsing the values. None if it is some other table."""
-    comments: list[str] = []
-    times, pieces, form, text = [], [], None, b""
-    for span, _ in spans(path):
-        own = []
-        for number, line in enumerate((text := span.read()).split(b"\n"), start=span.line):
-            words = line.split(None, 1)
-            if not words or words[0].startswith(b"#") or not (comments or form):
-                # What stands above the first comment is a title, or the rest of a row of probes' positions.
-                comments += [as_str(line).strip()] if not form and line.lstrip().startswith(b"#") else []
-                continue
-            if not (form := form or _form(comments, as_str(line), _file_name(path))):
-                return None
-            own.append(to_float(as_str(words[0]), path, number))
-        if own and form:
+    comments, first_line, row = _top(path)
+    if not row:
+        return Run(path, np.empty(0), []) if comments else None
+    if (form := _form(comments, row, _file_name(path))) is None:
+        return None
+    times, pieces, text = [], [], b""
+    for span, _ in spans(path, first_line):
+        rows = _rows(text := span.read(), span.line)
+        if own := [to_float(as_str(line.split(None, 1)[0]), path, number) for number, line in rows]:
             times.append(np.array(own))
             pieces.append(Piece(span, len(own), form))
     # OpenFOAM ends every row, so a last row with no end may be cut short.
     if not text.endswith((b"\n", b" ", b")")):
         unended.add(path)
-    return Run(path, np.concatenate([[], *times]), pieces)
+    return Run(path, np.concatenate(times), pieces)
+
+
+def _top(path: str) -> tuple[list[str], int, str]:
+    """The comments that name the probes or columns, and the number and text of the first row after them."""
+    comments: list[str] = []
+    for span, _ in spans(path):
+        for number, line in enumerate(map(as_str, span.read().split(b"\n")), start=span.line):
+            if any(pattern.match(line.strip()) for pattern in (_PROBE, _OLD_AXIS, _TITLES)):
+                comments.append(line.strip())
+            elif comments and line.strip()[:1] not in ("", "#"):
+                return comments, number, line
+    return comments, 0, ""
+
+
+def _rows(text: bytes, first_line: int) -> list[tuple[int, bytes]]:
+    """The lines that are neither blank nor comments, with their numbers."""
+    lines = enumerate(text.split(b"\n"), start=first_line)
+    return [(number, line) for number, line in lines if line.lstrip()[:1] not in (b"", b"#")]
 
 
 def _form(comments: Sequence[str], row: str, file: str) -> _Form | None:
@@ -170,11 +186,7 @@ def _form(comments: Sequence[str], row: str, file: str) -> _Form | None:
     # Older versions write the shares of a force, and not their sum.
     totals: dict[str, tuple[int, ...]] = {}
     for at, name in enumerate(names):
-        if (
-            (match := _SHARE.fullmatch(name))
-            and match[1]
-            and (total := f"{match[1]}_{name[-1]}") not in fields
-        ):
+        if (match := _SHARE.fullmatch(name)) and (total := f"{match[1]}_{name[-1]}") not in fields:
             totals[total] = (*totals.get(total, ()), at)
     return _Form((), len(names), totals | fields)
 
@@ -193,9 +205,9 @@ def _names(titles: str, widths: Sequence[int], load: str) -> list[str]:
         words = [
             name for word, width in zip(words, widths, strict=True) for name in component_names(word, width)
         ]
-    if "total_x" not in words:
+    if "total_x" not in map(str.lower, words):
         return [word.replace("/", "_") for word in words]
-    return [f"{load}_{word.removeprefix('total_')}" for word in words]
+    return [f"{load}_{word.lower().removeprefix('total_')}" for word in words]
 
 
 def _join(
@@ -229,22 +241,15 @@ def _join(
 def _read(names: Sequence[str], piece: Piece[_Form]) -> np.ndarray:
     span, form = piece.span, piece.form
     width = 1 + max(1, len(form.probes)) * form.width
-    lines = span.read().split(b"\n")
-    start = (
-        next((at for at, line in enumerate(lines) if line.lstrip().startswith(b"#")), 0)
-        if not span.start
-        else 0
-    )
-    rows = [at for at, line in enumerate(lines) if at >= start and line.lstrip()[:1] not in (b"", b"#")][
-        : piece.n_rows
-    ]
+    text = span.read()
+    rows = _rows(text, span.line)[: piece.n_rows]
     with reading(span.path):
-        body = b"\n".join(lines[rows[0] : rows[-1] + 1])
-        values = parse_stream(Rows(span.path, body, span.line + rows[0], " "))
+        body = b"\n".join(text.split(b"\n")[: rows[-1][0] - span.line + 1])
+        values = parse_stream(Rows(span.path, body, span.line, " "))
     if values.size != len(rows) * width:
-        counts = {at: len(re.findall(rb"[^\s()]+", lines[at])) for at in rows}
-        at = next((at for at in rows if counts[at] != width), rows[-1])
-        raise wrong_width(counts[at], width, span.path, span.line + at)
+        counts = ((number, len(re.findall(rb"[^\s()]+", line))) for number, line in rows)
+        number, count = next((entry for entry in counts if entry[1] != width), (span.line, values.size))
+        raise wrong_width(count, width, span.path, number)
     values = values.reshape(len(rows), width)[:, 1:].reshape(len(rows), -1, form.width)
     values = np.where(values < _NOT_FOUND, np.nan, values)
     fields = np.array([values[..., form.fields[name]].sum(axis=-1) for name in names])

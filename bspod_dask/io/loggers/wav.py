@@ -11,7 +11,7 @@ import scipy.io.wavfile
 import xarray as xr
 
 from bspod_dask.errors import RecordError
-from bspod_dask.io.arrays.sources import Joined, Region, Source, grown_chunks, raw
+from bspod_dask.io.arrays.sources import Joined, Region, Source, grown_chunks
 from bspod_dask.io.assemble import Times, assemble
 from bspod_dask.io.formats import Files
 from bspod_dask.io.loggers.channels import sensor_numbers
@@ -21,42 +21,42 @@ from bspod_dask.io.paths import import_extra, reading, token
 
 
 class _Sound(Source):
-    """The samples of a file as (time, channel), in shares of full scale."""
+    """The samples of a file as (time, channel), in shares of full scale. `stored` is their type in it."""
 
     def __init__(self, path: str) -> None:
-        self.path, self.raw = path, None
+        self.path, self.offset, self.stored = path, 0, None
         _require_whole(path)
         with reading(path), warnings.catch_warnings():
             # Recorders add chunks of notes, which SciPy warns that it skips.
             warnings.simplefilter("ignore", scipy.io.wavfile.WavFileWarning)
             try:
                 self.rate, mapped = scipy.io.wavfile.read(path, mmap=True)
-                self.shape = (len(mapped), mapped[0].size)
-                self.raw, size = (
-                    raw(path, mapped.offset, self.shape, mapped.dtype, fortran=False),
-                    mapped.itemsize,
+                self.shape, self.offset, self.stored = (
+                    (len(mapped), mapped[0].size),
+                    mapped.offset,
+                    mapped.dtype,
                 )
-                is_fine = size == 8 or (size == 4 and mapped.dtype.kind == "i")
             except ValueError:
                 # SciPy maps neither 24-bit nor compressed samples.
                 about = import_extra("soundfile", path).info(path)
-                self.rate, self.shape, is_fine = about.samplerate, (about.frames, about.channels), False
-        self.dtype = np.dtype(np.float64 if is_fine else np.float32)
+                self.rate, self.shape = about.samplerate, (about.frames, about.channels)
+        self.dtype = np.result_type(np.float32, np.float32 if self.stored is None else self.stored)
         self.chunks = grown_chunks(self.shape, self.dtype.itemsize)
 
     def read(self, region: Region) -> np.ndarray:
-        if self.raw is None:
-            with reading(self.path):
-                soundfile, span = import_extra("soundfile", self.path), region[0]
-                block, _ = soundfile.read(
-                    self.path, start=span.start, stop=span.stop, dtype="float32", always_2d=True
-                )
-            return block[:, region[1]]
-        block = self.raw.read(region)
-        if block.dtype.kind == "f":
+        rows, channels = region
+        with reading(self.path):
+            if self.stored is None:
+                read = import_extra("soundfile", self.path).read
+                return read(self.path, start=rows.start, stop=rows.stop, dtype="float32", always_2d=True)[0][
+                    :, channels
+                ]
+            block = np.array(
+                np.memmap(self.path, self.stored, "r", self.offset, self.shape)[region], self.dtype
+            )
+        if self.stored.kind == "f":
             return block
-        full_scale = 2.0 ** (8 * block.itemsize - 1)
-        return block.astype(self.dtype) / full_scale - (block.dtype.kind == "u")
+        return block / 2.0 ** (8 * self.stored.itemsize - 1) - (self.stored.kind == "u")
 
 
 def open_wav(files: Files, options: ReadOptions) -> xr.Dataset:

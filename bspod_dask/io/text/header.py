@@ -101,7 +101,11 @@ def _find_rows(text: bytes, path: str, lenient: bool) -> tuple[list[str], Rows, 
         if delimiter is None and is_number(line.strip() or "a") and re.search(r"\w", line):
             delimiter = " " if "block" in "".join(lines).lower() else "\t" if lenient else None
         if delimiter and not _is_size_line(line, delimiter, text[end + 1 : end + 4096], lines):
-            return weak or (lines, Rows(path, text[start:], len(lines) + 1, delimiter), split(line, delimiter))
+            return weak or (
+                lines,
+                Rows(path, text[start:], len(lines) + 1, delimiter),
+                split(line, delimiter),
+            )
         # A quoted label may hold a line break.
         closing = re.match(rb'[^"]{1,200}".*', text[end : end + 4096]) if line.count('"') % 2 else None
         whole = line + as_str(closing[0]).replace("\n", " ") if closing else line

@@ -112,12 +112,10 @@ def parse_stream(rows: Rows, decimal: str | None = None) -> np.ndarray:
 
 
 def _plain_numbers(rows: Rows, decimal: str | None) -> bytes:
-    """The rows with no comments, Fortran exponents or decimal commas."""
+    """The rows with no comments, odd spellings of NaN or decimal commas."""
     body = _COMMENT.sub(b"", rows.body) if b"#" in rows.body else rows.body
     if b"#" in body or b"n" in body or b"N" in body:
         body = _with_plain_nan(body)
-    if b"D" in body or b"d" in body:
-        body = body.translate(_EXPONENTS)
     if rows.delimiter != ",":
         return _with_decimal_points(body, rows, decimal)
     if b'"' not in body:
@@ -136,6 +134,8 @@ def _with_plain_nan(body: bytes) -> bytes:
 
 
 def _arrow(body: bytes, delimiter: str, width: int, absent: Sequence[str] = ABSENT) -> list[np.ndarray]:
+    if b"D" in body or b"d" in body:
+        body = body.translate(_EXPONENTS)
     names = [str(index) for index in range(width)]
     table = pyarrow.csv.read_csv(
         pa.BufferReader(body),
