@@ -69,7 +69,8 @@ def main():
             figures = harness.launch(Path(__file__).name, {"path": path, "budget": args.budget})
             print(
                 f"| {form} | {path.stat().st_size / 1e6:.0f} | {figures['opening']:.1f} "
-                f"| {figures['seconds']:.1f} | {figures['added_by_opening'] / 1e6:.0f} | {figures['added'] / 1e6:.0f} |"
+                f"| {figures['seconds']:.1f} | {figures['added_by_opening'] / 1e6:.0f} "
+                f"| {figures['added'] / 1e6:.0f} |"
             )
 
 

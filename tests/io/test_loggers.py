@@ -54,6 +54,8 @@ SAVINGS = {
     "late note": with_column("event", [""] * (N - 1) + ["valve open"]),
     "empty column": with_column("spare", ""),
     "date": with_column("date", 20240501),
+    "time step": with_column("dt", 0.004),
+    "positions above": "x,0.1,0.2,0.3\ny,0,0,0\n" + CLEAN,
     "total": CLEAN + "Total,1,2,3\nMean,1,2,3\n",
     "footer": CLEAN + "\nThe file was closed on 1-May-2024.\n",
     "header again": CLEAN.replace("\n0.2,", "\n" + CLEAN.partition("\n")[0] + "\n0.2,"),
@@ -114,6 +116,7 @@ def test_axes_of_an_accelerometer_and_positions_as_titles(tmp_path):
     body = CLEAN.partition("\n")[2]
     np.testing.assert_array_equal(read(tmp_path, "t,x,y,z\n" + body).to_dataarray().T, P)
     assert read(tmp_path, "time,-0.5,0,0.5\n" + body).signal.channel.values.tolist() == [-0.5, 0, 0.5]
+    assert list(read(tmp_path, "time,mic,probe,tap\n" + body).data_vars) == ["mic", "probe", "tap"]
     assert read(tmp_path, "Time_ms,a,b,c\n" + body).time.units == "ms"
 
 
@@ -230,6 +233,14 @@ def test_long_table_with_rows_missing_or_points_that_move(tmp_path):
     assert np.flatnonzero(record.u.isnull()).tolist() == [27]
     with pytest.raises(bd.RecordError, match="points move"):
         read(tmp_path, LONG.assign(x=LONG.x + LONG.time).to_csv(index=False))
+
+
+def test_long_table_with_numbers_of_frames(tmp_path):
+    text = LONG.assign(time=np.arange(len(LONG)) // 20).rename(columns={"time": "frame"}).to_csv(index=False)
+    assert "time" not in read(tmp_path, text).coords
+    record = read(tmp_path, text, dt=0.5)
+    np.testing.assert_array_equal(record.u, waves.U)
+    assert float(record.time[1]) == 0.5
 
 
 def test_workbook(tmp_path):

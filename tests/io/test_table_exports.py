@@ -52,6 +52,13 @@ def test_labels_and_totals_are_not_data(title, cells, tmp_path):
     assert set(record.encoding["left_out"]) == {repr(title), "row 'Total'"}
 
 
+def test_sum_of_the_rows_under_any_label(tmp_path):
+    text = FRAME.assign(name=TAPS).to_csv(index=False) + f"45,47.5,{U[0].sum():.4f},all taps\n"
+    record = read(tmp_path, text)
+    np.testing.assert_array_equal(record.p[0], U[0])
+    assert "row 'all taps'" in record.encoding["left_out"]
+
+
 def test_repeated_columns(tmp_path):
     head = "cellnumber, x-coordinate, y-coordinate, x-velocity, x-coordinate, x-velocity\n"
     record = read(tmp_path, head + rows(1, XX, YY, U[0], XX + 0.01, U[0], delimiter=","))
@@ -100,6 +107,13 @@ def test_column_of_one_time_is_no_field(title, tmp_path):
     record = bd.open_record(tmp_path).compute()
     assert list(record.data_vars) == ["p"]
     np.testing.assert_array_equal(record.time % 10, [0.5, 1.5, 2.5])
+
+
+def test_scans_with_a_time_for_each_point_are_no_log_of_one_probe(tmp_path):
+    for n in range(2):
+        FRAME.assign(timestamp=n + np.arange(20) / 20).to_csv(tmp_path / f"a{n}.csv", index=False)
+    with pytest.raises(bd.RecordError, match="several times in its column 'timestamp'"):
+        bd.open_record(tmp_path)
 
 
 def test_temperature_called_t_is_a_field(tmp_path):

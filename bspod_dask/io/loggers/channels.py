@@ -16,9 +16,9 @@ from bspod_dask.io.loggers.runs import Piece, Run, join, lazy
 from bspod_dask.io.names import FLAG_NAME, POSITIONS, VELOCITIES, canonical, listing, match_variables
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import token
-from bspod_dask.io.text.columns import COUNTER_NAME, DATE_NAME, KEY_NAME, clock_unit
+from bspod_dask.io.text.columns import DATE_NAME, clock_unit
 from bspod_dask.io.text.dialects import PLAIN
-from bspod_dask.io.text.fields import masked, quoted
+from bspod_dask.io.text.fields import masked, numbers_rows, quoted
 
 _NUMBERED = re.compile(r"(.*?)((?:(?<![^=\s])-)?\d+(?:\.\d+)?)(\D*)")
 _SENSOR_FILE = re.compile(
@@ -146,12 +146,14 @@ def _unfit(log: Log, at: int) -> str:
         clock_unit(re.sub(r"_\d+$", "", name), log.units[at]) is not None and not re.match(r"t_?\d", name)
     ):
         return "it is a date or a time"
-    if (
-        COUNTER_NAME.fullmatch(name)
-        or KEY_NAME.fullmatch(name)
-        or (at == 0 and len(names) > 1 and counts_rows(column))
-    ):
+    if numbers_rows(name, column) or (at == 0 and len(names) > 1 and counts_rows(column)):
         return "it numbers the rows"
+    if (
+        re.fullmatch(r"(?-i:dt)|delta[ _-]?t(ime)?", name, re.I)
+        and log.units[at] in ("", "s")
+        and column.min() >= 0
+    ):
+        return "it is the time step"
     if is_share(name, names):
         return "it is a share of a total"
     if FLAG_NAME.fullmatch(name):

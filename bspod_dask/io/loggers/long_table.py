@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -28,6 +29,7 @@ from bspod_dask.io.text.header import units_of
 
 # No table, even a packed one, has more rows than this for each byte of its file.
 _ROWS_PER_BYTE = 10
+_QUANTITY = re.compile(r"variable|quantity|component|field", re.I)
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,7 @@ def open_long(logs: Sequence[Log], options: ReadOptions) -> xr.Dataset | None:
         for name, column in _numbers(first.layout, first.top.columns).items()
         if name not in keys
     }
-    left_out = unfit_columns(top, own, "r" in own) | {
+    left_out = unfit_columns(top, own) | {
         name: why for name, why in first.words().items() if name not in keys
     }
     fields = default_fields(name for name in top if name not in left_out)
@@ -126,7 +128,8 @@ def open_long(logs: Sequence[Log], options: ReadOptions) -> xr.Dataset | None:
         _require_one_spelling(column, name, first.path)
     cells = np.arange(count)
     if all(place(name) and column.dtype != object for name, column in places.items()):
-        grid = find_grid(places, own, None, first.path)
+        units = {place(name): own[name] for name in places}
+        grid = find_grid({place(name): column for name, column in places.items()}, units, None, first.path)
         dims, shape, coords = grid.dims, grid.shape, grid.coords
         cells = cells if grid.order is None else np.argsort(grid.order)
     else:
@@ -165,11 +168,12 @@ def _keys(log: Log) -> list[str]:
     if sum(canonical(name) in POSITIONS for name in numbers) > len(set(places) & set(POSITIONS)):
         # Positions in two units: the better one has the plain name.
         places = {
-            short: name
+            place(short): name
             for short, name in zip(units_of(log.titles, log.path), layout.names, strict=True)
             if place(short)
         }
     keys = [places[short] for short in position_names({s: numbers[n] for s, n in places.items()}, [times])]
+    keys += [name for name in columns if keys and name not in numbers and _QUANTITY.fullmatch(name)]
     keys = keys or [name for name in columns if KEY_NAME.fullmatch(name)]
     keys = keys or [name for name, own in columns.items() if name not in numbers and any(own)]
     if not keys and (width := int(np.argmax(times != times[0]))) > 1:

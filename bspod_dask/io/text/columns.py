@@ -94,7 +94,7 @@ def clock_unit(name: str, unit: str) -> str | None:
 
 def names_a_position(titles: Sequence[str]) -> bool:
     """Whether `titles` are those of a table, and not the words of a title that mentions x."""
-    names = [_meaning(name_and_unit(title)[0]) for title in titles]
+    names = [place(name) or _meaning(name) for name, _ in map(name_and_unit, titles)]
     known = {name for name in names if name in (*POSITIONS, *VELOCITIES, *_ROUND)}
     is_profile = bool(_ALONG.fullmatch(names[0])) and bool(known or names[0] == "distance")
     return is_profile or (bool(known - set(VELOCITIES)) and (len(known) > 1 or names[0] in known))
@@ -145,7 +145,7 @@ def _meaning(name: str) -> str:
     if match := re.fullmatch(r"(.+)(?:_([xyz])|:([012]))", name, re.I):
         component = component_names(match[1], 3)["xyz012".index((match[2] or match[3]).lower()) % 3]
         return canonical(name) if canonical(name) != name else component
-    return place(name) or canonical(name)
+    return canonical(name)
 
 
 def tecplot_titles(preamble: str) -> list[str] | None:

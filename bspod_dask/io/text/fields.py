@@ -16,7 +16,7 @@ from bspod_dask.io.text.dialects import FLAG_RULES, FLUENT, Dialect
 Columns = Mapping[str, np.ndarray]
 
 _GEOMETRY = re.compile(
-    r"r|distance|arc_?length|(face.|cell.)?(area|volume)|(area|normals?)[_:][xyz012]", re.I
+    r"(?-i:r)|radius|distance|arc_?length|(face.|cell.)?(area|volume)|(area|normals?)[_:][xyz012]", re.I
 )
 
 
@@ -30,7 +30,8 @@ def to_snapshot(columns: Columns, units: Mapping[str, str], dialect: Dialect, pa
                 "the bad vectors are not known. Write 0 for good and 1 for bad, and call it mask."
             )
     values = {name: own for name, own in columns.items() if name not in left_out}
-    positions = {name: values.pop(name) for name in position_names(values)}
+    places = {name: place(name) for name in position_names(values)}
+    positions = {short: values.pop(name) for name, short in places.items()}
     if not positions:
         raise RecordError(
             f"None of the columns {list(columns)[:12]} of {path} is called x, y or z. {NAME_THEM} If a row "
@@ -41,14 +42,14 @@ def to_snapshot(columns: Columns, units: Mapping[str, str], dialect: Dialect, pa
         if name[:-5] in positions or np.array_equal(values[name], columns[name[:-5]], equal_nan=True):
             left_out[name] = "it repeats another column"
             del values[name]
-    left_out |= unfit_columns(values, units, has_radius="r" in columns)
+    left_out |= unfit_columns(values, units)
     flags = [name for name in values if name.lower() in FLAG_RULES or name.lower() in dialect.flags]
     unknown = [name for name in values if FLAG_NAME.fullmatch(name) and name not in flags]
     return Snapshot(
         dialect.label,
         positions,
         masked(values, dialect),
-        {name: unit or dialect.units.get(name, "") for name, unit in units.items()},
+        {places.get(name, name): unit or dialect.units.get(name, "") for name, unit in units.items()},
         default_fields(name for name in values if name not in left_out),
         unread_flags=() if flags or dialect.zero_is_masked else unknown,
         left_out=quoted(left_out),
@@ -80,8 +81,11 @@ def position_names(columns: Columns, beside: Sequence[np.ndarray] = ()) -> list[
     names = [name for name in POSITIONS if name in columns]
     if len(names) >= 2:
         return names
-    others = [[name] for name in columns if place(name) and name not in (*POSITIONS, "r", "theta")]
-    for more in filter(None, ([name for name in ("r", "theta") if name in columns], *others)):
+    polar = list(
+        {place(name): name for name in reversed(list(columns)) if place(name) in ("r", "theta")}.values()
+    )
+    others = [[name] for name in columns if place(name) not in ("", *POSITIONS, "r", "theta")]
+    for more in filter(None, (polar, *others)):
         rows = pd.DataFrame(dict(enumerate([*beside, *(columns[name] for name in names)])))
         if names and not rows.duplicated().any():
             break
@@ -89,9 +93,9 @@ def position_names(columns: Columns, beside: Sequence[np.ndarray] = ()) -> list[
     return names
 
 
-def unfit_columns(columns: Columns, units: Mapping[str, str], has_radius: bool) -> dict[str, str]:
+def unfit_columns(columns: Columns, units: Mapping[str, str]) -> dict[str, str]:
     """The columns of numbers that are no fields unless the user says so, with the reason."""
-    reasons = {}
+    reasons, has_radius = {}, any(place(name) == "r" for name in units)
     for name, values in columns.items():
         if name in VELOCITIES:
             continue
@@ -101,13 +105,18 @@ def unfit_columns(columns: Columns, units: Mapping[str, str], has_radius: bool) 
             reasons[name] = "it marks the bad vectors"
         elif DATE_NAME.fullmatch(name) or (name != "t" and clock_unit(name, units[name]) is not None):
             reasons[name] = "it is a date or a time"
-        elif COUNTER_NAME.fullmatch(name) or KEY_NAME.fullmatch(name):
+        elif numbers_rows(name, values):
             reasons[name] = "it numbers the rows"
-        elif _GEOMETRY.fullmatch(name) or (name == "theta" and has_radius):
+        elif _GEOMETRY.fullmatch(name) or (place(name) == "theta" and has_radius):
             reasons[name] = "it describes the grid"
         elif re.fullmatch(r"column_\d+", name):
             reasons[name] = "it has no name; give it one with --columns"
     return reasons
+
+
+def numbers_rows(name: str, values: np.ndarray) -> bool:
+    """Whether a column counts the rows or the sensors. One that is called mic may hold a signal instead."""
+    return bool(COUNTER_NAME.fullmatch(name) or KEY_NAME.fullmatch(name)) and not (values[:100] % 1 > 0).any()
 
 
 def quoted(reasons: Mapping[str, str]) -> dict[str, str]:

@@ -22,6 +22,8 @@ from bspod_dask.io.text.words import split_row
 
 _MOST_BYTES_ABOVE = 2**16
 _MOST_LINE_BYTES = 2**22
+# These follow "time" in a title, and name no column.
+_PROSE = frozenset({"resolved", "averaged", "series", "history", "of", "the"})
 
 # The lines that hold a letter or a digit, with their numbers.
 Written = list[tuple[int, str]]
@@ -172,7 +174,8 @@ def _are_names(cells: list[str]) -> bool:
     """Whether the cells of a line can name columns. After a time, numbers name the channels."""
     are_values = [bool(cell) and (is_number(cell) or is_date(cell) or cell == "=") for cell in cells]
     is_numbered = len(cells) > 2 and all(map(is_number, cells[1:])) and names_a_clock(cells[:1])
-    return is_numbered or not any(are_values)
+    is_prose = any(cell.lower() in _PROSE for cell in cells)
+    return is_numbered or not (any(are_values) or is_prose)
 
 
 def _require_first_row(written: Written, rows: Rows, width: int) -> None:
@@ -204,10 +207,12 @@ def _find_titles(written: Written, widths: range, rows: Rows) -> list[str] | Non
             for names in ways:
                 # LabVIEW names a last column of comments, which most rows lack.
                 fits = len(names) in widths or (len(names) == widths.stop and LABEL_NAME.fullmatch(names[-1]))
-                if fits and is_key(names):
+                if fits and is_key(names) and (not below or _are_names(names)):
                     return _with_units(names, below) if not re.search(r"[\[(]", line) else names
             is_sure = is_key is names_a_position or (rows.delimiter != " " and rows.delimiter in line)
-            if is_sure and (named := next((names for names in ways if is_key(names[:4])), None)):
+            if is_sure and (
+                named := next((names for names in ways if is_key(names[:4]) and _are_names(names[:4])), None)
+            ):
                 hint = " If commas mark both decimals and columns, export it with semicolons."
                 raise RecordError(
                     f"Line {number} of {rows.path} names {len(named)} columns, but line {rows.line} has "

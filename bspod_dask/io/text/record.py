@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
 from bspod_dask.errors import RecordError
@@ -13,10 +14,12 @@ from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.snapshots.open import open_snapshots
 from bspod_dask.io.tecplot.ascii import open_ascii
 from bspod_dask.io.text import table, workbook
-from bspod_dask.io.text.columns import names_a_clock, names_a_position
+from bspod_dask.io.text.columns import names_a_clock, names_a_position, place
 from bspod_dask.io.text.encoding import read_top
 from bspod_dask.io.text.guess import foam_line_titles
 from bspod_dask.io.text.header import Header, read_header
+
+_FRAME = re.compile(r"frame|snapshot|(time[ _]?)?step", re.I)
 
 
 def open_text(files: Files, options: ReadOptions) -> xr.Dataset:
@@ -44,6 +47,13 @@ def open_text(files: Files, options: ReadOptions) -> xr.Dataset:
 def _open_placed(files: Files, header: Header, options: ReadOptions) -> xr.Dataset:
     """Tables that name positions: snapshots, unless their times vary."""
     if options.time_dim is None and not names_a_clock(header.titles):
+        # Numbers of frames sort the rows of a long table, and say nothing of the step.
+        cells = zip(header.titles, header.rows.first(), strict=False)
+        for title in (title for title, cell in cells if _FRAME.fullmatch(title) and cell[:1].isdigit()):
+            numbered = replace(options, time_dim=title)
+            if (first := open_log(header.rows.path, numbered)).has_many_times() and not first.rises():
+                record = open_tables(first, files.paths, numbered)
+                return record if options.dt is not None else record.drop_vars("time")
         return open_snapshots(files, options)
     first = open_log(header.rows.path, options)
     if options.time_dim != "rows" and not first.has_many_times():
@@ -60,7 +70,20 @@ def _open_placed(files: Files, header: Header, options: ReadOptions) -> xr.Datas
         and not _is_long(first, options)
     ):
         return open_snapshots(files, options)
+    if options.time_dim is None and first.rises() and _scans_again(first, files, options):
+        return open_snapshots(files, options)
     return open_tables(first, files.paths, options)
+
+
+def _scans_again(first: Log, files: Files, options: ReadOptions) -> bool:
+    """Whether the second file goes over the same points as the first, each at a time of its own."""
+    places = [
+        at for at, name in enumerate(first.layout.names) if place(name) and at not in first.layout.labels
+    ]
+    if len(files.paths) == 1 or (second := open_log(files.paths[1], options)).titles != first.titles:
+        return False
+    ours, theirs = (np.array([log.top.columns[at][:50] for at in places]) for log in (first, second))
+    return np.array_equal(ours, theirs) and bool((ours != ours[..., :1]).any())
 
 
 def _open_unplaced(files: Files, header: Header, options: ReadOptions) -> xr.Dataset:

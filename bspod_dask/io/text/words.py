@@ -22,7 +22,7 @@ from bspod_dask.io.text.numbers import ABSENT, Rows, is_comment, is_number, pars
 
 _TRUTH = {"true": "1", "false": "0"}
 _SUM = r"(?:grand |sub-?)?totals?|sum(?:me)?|gesamt|mean|average|avg|mittelwert"
-_SUMMARY = re.compile(rf"(?:{_SUM})\W*", re.I)
+_SUMMARY = re.compile(rf"(?:{_SUM})(?: ?\(.*\))?\W*", re.I)
 # These could be a label or a note, unless the row starts with them.
 _STATISTIC = re.compile(
     rf"(?:{_SUM}|min(?:imum)?|max(?:imum)?|median|rms|count|std\.? ?(?:dev)?|stdev)\W*", re.I
@@ -69,6 +69,11 @@ def parse_cells(
     columns = [
         values[at] if at in values else np.array([r[at] for r in whole], object) for at in range(len(names))
     ]
+    # Whatever its label, a last row that is the sum of the others in every column is no data.
+    is_sum = len(whole) > 3 and len(numeric) > 1 and any(whole[-1][at] for at in labels)
+    if is_sum and all(own[-1] and np.isclose(own[:-1].sum(), own[-1], 1e-4, 0) for own in values.values()):
+        left_out[f"row {max((whole[-1][at] for at in labels), key=len)!r}"] = "it sums up other rows"
+        columns = [column[:-1] for column in columns]
     return Table(columns, left_out)
 
 
