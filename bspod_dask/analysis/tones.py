@@ -6,12 +6,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bspod_dask.analysis.selection import bin_correlation, bin_width, is_welch, require, transform_length
+from bspod_dask.analysis.selection import (
+    bin_correlation,
+    bin_range,
+    bin_width,
+    is_welch,
+    require,
+    transform_length,
+)
 from bspod_dask.errors import OptionError
 from bspod_dask.kernels.tones import attribution
 from bspod_dask.kernels.tones.bin_spectrum import BinSpectrum
 from bspod_dask.kernels.tones.detect import Peak, find_peaks, place_peak
 from bspod_dask.kernels.tones.fit import measure
+from bspod_dask.kernels.tones.harmonics import families
 
 
 def attribute(result: xr.Dataset, ell: float | str) -> xr.Dataset:
@@ -68,6 +76,9 @@ def tones(result: xr.Dataset) -> xr.Dataset:
         Along `tone`: `frequency`, refined between the Fourier bins; `power` above the broadband level, from
         all the bands that the tone reaches; and the labels of the `band` that holds that frequency and of
         its `mode`, so that ``result.modes.sel(band=tones.band, mode=tones.mode)`` gives the shapes.
+        `fundamental` is the frequency of the tone that this one is a multiple of, or its own, and `harmonic`
+        is that multiple. `aliased` marks a harmonic above the Nyquist frequency, which `frequency` shows
+        where sampling has folded it to.
 
     Examples
     --------
@@ -92,6 +103,15 @@ def tones(result: xr.Dataset) -> xr.Dataset:
         _warn_of_lost_power(result, spectrum, peaks, frequency, power)
 
     peaks = [_moved_to(spectrum, peak, f) for peak, f in zip(peaks, frequency, strict=True)]
+    # A line is placed to a fraction of a bin, and a wider peak to a fraction of its width.
+    doubt = np.array([0.25 if p.half_width == spectrum.guard else p.half_width / 2 for p in peaks])
+    fundamental, harmonic, aliased = families(
+        frequency,
+        power,
+        doubt * spectrum.bin_width,
+        1 / result.attrs["dt"],
+        not result.attrs["record_is_complex"],
+    )
     units = {key: value for key, value in result["band"].attrs.items() if key == "units"}
     band = result["band"].values[[peak.band for peak in peaks]]
     return xr.Dataset(
@@ -100,6 +120,9 @@ def tones(result: xr.Dataset) -> xr.Dataset:
             "power": ("tone", power, {"long_name": "power above the broadband level"}),
             "band": ("tone", band, {"long_name": "centre of the tone's band", **units}),
             "mode": ("tone", np.array([peak.mode for peak in peaks], np.int64)),
+            "fundamental": ("tone", fundamental, {"long_name": "frequency of the fundamental", **units}),
+            "harmonic": ("tone", harmonic, {"long_name": "multiple of the fundamental"}),
+            "aliased": ("tone", aliased, {"long_name": "whether it lies above the Nyquist frequency"}),
         },
         coords={"tone": np.arange(len(peaks))},
     )
@@ -134,6 +157,38 @@ def _warn_of_lost_power(
             f"Near {', '.join(doubtful)}, a band holds more tones than the {n_modes} mode(s) kept, "
             "so tones may be missing or short of power. Decompose with a larger n_modes or a smaller n_f.",
             stacklevel=4,
+        )
+
+
+def warn_of_split_tones(result: xr.Dataset, part: xr.Dataset) -> None:
+    """Warn if the skirts of a tone in `part` cross its band's edge, so that the tone seems to swing."""
+    if is_welch(result) or not part["tonal"].values.any() or result["mode"].values[0] != 0:
+        return
+    first, last = bin_range(result)
+    step, n_runs = bin_width(result), int(result.attrs["n_runs"])
+    theta, eigenvalue = _kernel_arguments(result)[0][::2]
+    power = eigenvalue * result["n_f"].values[:, None]
+    chosen = np.isin(result["band"], part["band"])[:, None] & np.isin(result["mode"], part["mode"])
+    split = []
+    for band, mode in np.argwhere(result["tonal"].transpose("band", "mode").values & chosen):
+        shares = np.nansum(abs(theta[band, mode].reshape(-1, n_runs)) ** 2, axis=1)[
+            : last[band] - first[band] + 1
+        ]
+        peak = first[band] + int(shares.argmax())
+        # A skirt that is cut off with the amplitude a, relative to the tone, makes it ripple by about a.
+        for edge, share in ((first[band] - 1, shares[0]), (last[band] + 1, shares[-1])):
+            for other in np.flatnonzero((first <= edge) & (edge <= last))[:1]:
+                columns = theta[other, :, (edge - first[other]) * n_runs :][:, :n_runs]
+                beyond = np.nansum(power[other, :, None] * abs(columns) ** 2) / power[band, mode]
+                if abs(edge - peak) <= 8 and min(share, beyond) > 3e-3:
+                    split.append((power[band, mode], peak, last[band] - first[band] + 1))
+    if split:
+        _, peak, size = max(split)
+        low, high = (peak - size // 2 - 0.5) * step, (peak + size // 2 + 0.5) * step
+        warnings.warn(
+            f"The tone near {peak * step:g} lies at the edge of its band, so its time coefficient swings "
+            f"even if it is steady. Decompose with a band centred on it: bands=[({low:.6g}, {high:.6g})].",
+            stacklevel=3,
         )
 
 

@@ -40,10 +40,27 @@ def test_four_runs_halve_the_scatter():
 
 
 def test_bounds_are_chi_squared_quantiles():
-    band = bd.bspod(record(1000), 20, **OPTIONS).spod.at(0.25)
+    band = bd.bspod(record(1000)[:, 0], 20, **OPTIONS).spod.at(0.25)
     bounds = band.spod.confidence(0.9)
-    np.testing.assert_allclose(bounds.lower, band.eigenvalue * 40 / stats.chi2.ppf(0.95, 40))
-    np.testing.assert_allclose(bounds.upper, band.eigenvalue * 40 / stats.chi2.ppf(0.05, 40))
+    np.testing.assert_allclose(bounds.estimate, band.eigenvalue)  # one point has no later eigenvalues
+    np.testing.assert_allclose(bounds.lower, bounds.estimate * 40 / stats.chi2.ppf(0.95, 40))
+    np.testing.assert_allclose(bounds.upper, bounds.estimate * 40 / stats.chi2.ppf(0.05, 40))
+
+
+def test_white_noise_is_within_its_intervals():
+    result = bd.bspod(np.random.default_rng(0).normal(size=(2000, 200)), 20, dt=1.0, mode_shapes=False)
+    bounds = result.spod.confidence()
+    assert float(result.eigenvalue.min()) > 20  # the true value is 2
+    assert ((bounds.lower <= 2) & (bounds.upper >= 2)).mean() > 0.9
+
+
+def test_selections_get_the_same_bounds():
+    result = bd.bspod(record(1000), 20, dt=1.0)
+    whole = result.spod.confidence()
+    for place in ({"mode": 1}, {"band": 3}, {"band": 3, "mode": 2}, {"band": [1, 5], "mode": [2, 0]}):
+        xr.testing.assert_allclose(result.isel(place).spod.confidence(), whole.isel(place))
+    with pytest.warns(UserWarning, match="bias from noise is left in"):
+        result.isel(order=slice(2)).spod.confidence()
 
 
 def test_real_coefficients_count_once():
