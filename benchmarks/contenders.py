@@ -56,7 +56,7 @@ def _client(task):
 
 
 def _import_engine():
-    import bspod_dask.engine.stages  # noqa: F401
+    import bspod_dask.engine.run.pipeline  # noqa: F401
 
 
 def _traffic(dask_worker):

@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING
 
 from wrapt import register_post_import_hook
 
-from bspod_dask.errors import BspodError, OptionError, RecordError, ResourceError, StoreError
+from bspod_dask.errors import BspodError, OptionError, QualityWarning, RecordError, ResourceError, StoreError
 from bspod_dask.version import __version__
 
 if TYPE_CHECKING:
-    from bspod_dask import datasets, weights
+    from bspod_dask import datasets, symmetry, weights
     from bspod_dask.analysis.convergence import alignment, convergence
     from bspod_dask.api import bspod, fourier_transform, plan, welch_spod
     from bspod_dask.io.convert import convert
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 __all__ = [
     "BspodError",
     "OptionError",
+    "QualityWarning",
     "RecordError",
     "ResourceError",
     "StoreError",
@@ -44,6 +45,7 @@ __all__ = [
     "open_record",
     "open_result",
     "plan",
+    "symmetry",
     "weights",
     "welch_spod",
 ]
@@ -66,7 +68,7 @@ _HOMES = {
 def __getattr__(name: str) -> object:
     if name in _HOMES:
         return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    if name in ("datasets", "weights"):
+    if name in ("datasets", "symmetry", "weights"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -37,6 +37,8 @@ class SpodAccessor:
     confidence = _Method("analysis.confidence")
     time_coefficients = _Method("analysis.time_domain")
     reconstruct = _Method("analysis.time_domain")
+    project = _Method("analysis.projection")
+    extend = _Method("analysis.projection")
     plot_spectrum = _Method("plotting.spectrum")
     plot_mode = _Method("plotting.modes")
     plot_modes = _Method("plotting.modes")

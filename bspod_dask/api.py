@@ -333,4 +333,7 @@ _METHODS: dict[str, tuple[Callable[..., xr.Dataset], Callable[..., Estimator] | 
 
 def _delivered(result: xr.Dataset, settings: Settings) -> xr.Dataset:
     store = settings.store
-    return open_result(store.path, storage_options=store.options) if store else result
+    result = open_result(store.path, storage_options=store.options) if store else result
+    if settings.max_memory:
+        result.encoding["max_memory"] = settings.max_memory  # for what is computed from the result
+    return result

@@ -19,3 +19,7 @@ class ResourceError(BspodError):
 
 class StoreError(BspodError):
     """A store or scratch folder is in the way, in use, incomplete or out of reach."""
+
+
+class QualityWarning(UserWarning):
+    """The eigenvalues or modes of a result are materially wrong. `result.spod.diagnose()` says why."""

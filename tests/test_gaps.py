@@ -37,7 +37,8 @@ def test_gaps_are_filled_as_xarray_would(gappy, missing, function, tmp_path):
         "mask": gappy.where(gappy.notnull().all("time")),
     }[missing].copy()
     filled[:, 1, 1] = np.nan  # mostly missing
-    budget = least_memory(gappy, missing=missing) * 4
+    size = {"n_f": 10} if function is bd.bspod else {"method": "welch", "n_fft": 10}
+    budget = least_memory(gappy.chunk(time=7), missing=missing, **size) * 3 // 2
     result = function(
         gappy.chunk(time=7), 10, missing=missing, max_memory=budget, store=tmp_path / "out.zarr"
     )

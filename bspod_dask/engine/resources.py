@@ -1,12 +1,13 @@
 """How much memory and how many threads a job has: on this machine, or on the active cluster."""
 
 import contextlib
+import itertools
 import os
 import socket
 import sys
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask
 import psutil
@@ -15,13 +16,16 @@ from dask.system import cpu_count
 from bspod_dask.engine.plan.problem import Resources
 from bspod_dask.errors import ResourceError
 
+if TYPE_CHECKING:
+    from distributed import Client, Worker
+
 # Of free memory, leave some to the page cache and to other programs.
 FREE_SHARE = 0.7
 # Dask's workers warn at 70% of their limit and stop taking tasks at 80%.
 WORKER_SHARE = 0.68
 
 
-def active_client() -> Any:
+def active_client() -> "Client | None":
     """The current `distributed.Client`, unless Dask has been told to use a local scheduler."""
     distributed = sys.modules.get("distributed")
     if distributed is None or dask.config.get("scheduler", None) in (*_SERIAL, "threads", "threading"):
@@ -43,7 +47,7 @@ def local_threads() -> int:
     )
 
 
-def find_resources(max_memory: int | None, client: Any, *, wait: bool = True) -> Resources:
+def find_resources(max_memory: int | None, client: "Client | None", *, wait: bool = True) -> Resources:
     """With `wait`, a cluster that has no workers yet is given a task, which also wakes an adaptive one."""
     here = int(FREE_SHARE * free_memory()) if max_memory is None else max_memory
     if client is None:
@@ -57,7 +61,7 @@ def find_resources(max_memory: int | None, client: Any, *, wait: bool = True) ->
         raise ResourceError(
             "No worker could run bspod_dask. Install the same version on the workers as on the client."
         )
-    threads: Counter[Any] = Counter()
+    threads: Counter[tuple[str, int]] = Counter()
     for process, n, _ in reports:
         threads[process] += n
     on_host = Counter(host for host, _ in threads)
@@ -70,8 +74,8 @@ def find_resources(max_memory: int | None, client: Any, *, wait: bool = True) ->
     return Resources(max(memory, 1), here, max(threads.values()), len(threads), cluster=True)
 
 
-def _report(dask_worker: Any) -> tuple[tuple[str, int], int, tuple[int | None, int]]:
-    import bspod_dask.engine.stages  # noqa: F401  (what tasks import counts as already resident)
+def _report(dask_worker: "Worker") -> tuple[tuple[str, int], int, tuple[int | None, int]]:
+    import bspod_dask.engine.run.pipeline  # noqa: F401  (what tasks import counts as already resident)
 
     limit = dask_worker.memory_manager.memory_limit
     room = int(WORKER_SHARE * limit) - psutil.Process().memory_info().rss if limit else None
@@ -102,11 +106,13 @@ def cgroup_room(
         _, controllers, path = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
             continue
-        limit, used = ("memory.limit_in_bytes", "total_rss") if controllers else ("memory.max", "anon")
+        limits = ("memory.limit_in_bytes",) if controllers else ("memory.max", "memory.high")
+        # Page cache counts as usage but gives way. Anonymous and shared memory (tmpfs) do not.
+        held = ("total_rss", "total_shmem") if controllers else ("anon", "shmem")
         group = Path(path.lstrip("/"))
-        for folder in (root / controllers / level for level in (group, *group.parents)):
-            # Page cache counts as usage but gives way, so only anonymous memory is taken off.
-            with contextlib.suppress(OSError, ValueError, KeyError):
+        for level, limit in itertools.product((group, *group.parents), limits):
+            folder = root / controllers / level
+            with contextlib.suppress(OSError, ValueError):
                 stat = dict(row.split() for row in (folder / "memory.stat").read_text().splitlines())
-                rooms.append(int((folder / limit).read_text()) - int(stat[used]))
+                rooms.append(int((folder / limit).read_text()) - sum(int(stat.get(name, 0)) for name in held))
     return rooms

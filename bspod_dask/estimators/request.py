@@ -13,14 +13,17 @@ from bspod_dask.engine.plan import Plan
 from bspod_dask.engine.plan.problem import Problem
 from bspod_dask.engine.run.job import Job, Settings, plan_job, planned_job
 from bspod_dask.engine.run.pipeline import Inputs, Outputs
+from bspod_dask.engine.stages.spectra import Spectra
 from bspod_dask.errors import OptionError, RecordError
 from bspod_dask.kernels.bands import Bands
 from bspod_dask.kernels.gaps import Gap
+from bspod_dask.labels.cases import label_cases
 from bspod_dask.labels.fourier import label_fourier
 from bspod_dask.labels.record import Attrs, Labelled, Labels
 from bspod_dask.labels.result import label_result
 from bspod_dask.labels.weights import point_weights
 from bspod_dask.options import ModeOptions, SeriesOptions
+from bspod_dask.storage.array_files import Arrays
 from bspod_dask.storage.zarr_writer import check_storable
 
 
@@ -49,7 +52,11 @@ class Request:
             transform = replace(problem.transform, bins=range(int(low.min()), int(high.max())))
             spectrum = replace(spectrum, first_bin=transform.bins.start)
             problem = replace(problem, transform=transform, spectrum=spectrum)
-        problem = replace(problem, bands=bands)
+        if problem.adaptive and self.labels.by:
+            raise OptionError(
+                "Adaptive bands would differ from one index of by= to the next. Give a number as n_f."
+            )
+        problem = replace(problem, bands=bands, case_axes=len(self.labels.by))
         weights = point_weights(modes.weights, self.labels)
         problem = replace(
             problem,
@@ -89,17 +96,22 @@ class Request:
             ) from None
 
     def _checked(self, settings: Settings) -> Settings:
-        origins = {field.origin.paths for field in self.inputs.source.fields if field.origin}
+        origins = {field.origin.paths if field.origin else field.paths for field in self.inputs.source.fields}
         check.protect_input(settings, (path for paths in origins for path in paths))
         return settings
 
     def label(self, outputs: Outputs) -> xr.Dataset:
-        if outputs.spectra is None:
+        if not outputs.spectra:
             assert outputs.bulk is not None
             return label_fourier(outputs.bulk, outputs.stats, self.labels, self.attrs)
-        weights, spectrum = self.inputs.weights, self.problem.spectrum
-        return label_result(
-            outputs.spectra, outputs.bulk, outputs.stats, weights, spectrum, self.labels, self.attrs
+
+        def one(
+            spectra: Spectra, modes: np.ndarray | None, stats: Arrays, weights: np.ndarray, labels: Labels
+        ) -> xr.Dataset:
+            return label_result(spectra, modes, stats, weights, self.problem.spectrum, labels, self.attrs)
+
+        return label_cases(
+            one, outputs.spectra, outputs.bulk, outputs.stats, self.inputs.weights, self.labels
         )
 
 

@@ -153,8 +153,12 @@ def stored_transform(dataset: xr.Dataset, series: SeriesOptions) -> Request:
                 "which cannot change now. Give the option to fourier_transform instead."
             )
     files = files_behind(dataset["fourier"].data if dataset["fourier"].chunks else None)
-    fourier, is_complex = unlabel_fourier(dataset, files), bool(made["record_is_complex"])
-    source, two_sided = fourier.source, _two_sided(series, is_complex, bool(made["two_sided"]))
+    fourier, is_complex = unlabel_fourier(dataset, files, series.by), bool(made["record_is_complex"])
+    files, source, two_sided = (
+        fourier.files,
+        fourier.source,
+        _two_sided(series, is_complex, bool(made["two_sided"])),
+    )
     first_bin = bin_range(n_t, is_complex).start
     spectrum = Spectrum(
         n_t, float(made["dt"]), source.shape[1], first_bin, is_complex, two_sided, source.dtype

@@ -16,6 +16,7 @@ from zarr.storage import MemoryStore
 from bspod_dask.engine.buffers import Buffers
 from bspod_dask.engine.resources import active_client, find_resources
 from bspod_dask.engine.run.job import Settings
+from bspod_dask.engine.run.ledger import Ledger
 from bspod_dask.engine.run.runner import Runner
 from bspod_dask.engine.source.origin import origin_of
 from bspod_dask.engine.source.record import Source
@@ -25,6 +26,7 @@ from bspod_dask.io.open import open_record
 from bspod_dask.labels.record import as_field
 from bspod_dask.labels.time_axis import find_time_dim, parse_step, step_from
 from bspod_dask.options import flag, protect_input
+from bspod_dask.storage.array_files import ArrayFiles
 from bspod_dask.storage.chunk_files import ChunkFiles
 from bspod_dask.storage.chunking import Chunking, Shape, grow, relative, shape_of
 from bspod_dask.storage.locations import Location
@@ -102,7 +104,11 @@ def convert(
         _clear(work)
         work.write(_UNFINISHED, [b""])
         if copy.source.needs_staging():
-            copy = _Copy(copy.source.staged(work / ".staged"), copy.boxes, copy.targets)
+            copy = _Copy(
+                copy.source.staged(work / ".staged", Ledger(runner, ArrayFiles(None), None).run_afresh),
+                copy.boxes,
+                copy.targets,
+            )
         runner.run("convert", copy, range(len(copy.boxes)), len(copy.boxes), lambda number, result: None)
         (work / ".staged").remove()
         for name in sorted(metadata, key=lambda name: (name.endswith(ROOT), name == ROOT)):
@@ -226,12 +232,12 @@ def _plan(
     source = Source(tuple(parts), (len(fields), *shape), dtype, field_axis=0)
 
     client = active_client()
-    if client is not None and not source.needs_staging() and not source.travels():
+    if client is not None and not source.on_workers and not source.travels():
         client = None
     resources = find_resources(memory, client)
     cell = len(fields) * dtype.itemsize
     unit = source.chunking().largest[1:]
-    fixed = _READER_BYTES + math.prod(source.overhead())
+    fixed = _READER_BYTES + source.overhead()[1]
     least = fixed + math.prod(unit) * cell
     if least > resources.memory:
         raise ResourceError(

@@ -5,16 +5,21 @@ A band's columns are `q_j = scale_j (a_j + i sign_j b_j)`, where `a_j` and `b_j`
 eigenvalues are power spectral densities, and a mode is `Q theta / sqrt(lambda)`.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from bspod_dask.errors import RecordError
+from bspod_dask.kernels.bands import Bands
 from bspod_dask.kernels.eigen import leading_eigen
 
 # Points per product. Sums within a product have the record's precision; sums of products are double.
 PANEL = 2048
+# Values of modes formed in one call.
+_COMBINED = 2**17
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,11 @@ class Spectrum:
         low, high = self.stored_bins(start, stop)
         return 2 * self.columns * (low - self.first_bin), 2 * self.columns * (high - self.first_bin)
 
+    def product_order(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        """The order of each band's matrix in `add_products`."""
+        low, high = self.rows(start, stop)
+        return high - low if self.mirrored else (high - low) // 2
+
     def recipe(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each column: its pair of rows counted from the band's first, its sign, and its scale."""
         k = np.arange(start, stop)
@@ -62,7 +72,9 @@ class Spectrum:
 def add_products(total: np.ndarray, z: np.ndarray, root_weights: np.ndarray | None, room: np.ndarray) -> None:
     """Add the weighted inner products of the rows of `z` (row, point) to `total`.
 
-    `room` is flat, of the type of `z`, and has space for one product and, with weights, one panel.
+    If `total` has an order of half the rows, it holds the Hermitian products of the complex rows, as the sum
+    of their symmetric real part and their antisymmetric imaginary part.
+    `room` is flat, of the type of `z`, and has space for one product and two panels.
     """
     for first in range(0, z.shape[1], PANEL):
         part = z[:, first : first + PANEL]
@@ -70,27 +82,39 @@ def add_products(total: np.ndarray, z: np.ndarray, root_weights: np.ndarray | No
         with np.errstate(over="ignore", under="ignore", invalid="ignore"):
             weighted = part
             if root is not None:
-                weighted = room[total.size :][: part.size].reshape(part.shape)
-                np.multiply(part, root.astype(z.dtype), out=weighted)
-            product = np.matmul(weighted, weighted.T, out=room[: total.size].reshape(total.shape))
-            if z.dtype == np.float32 and not 1e-24 < product.trace() < 1e36:
+                weighted = np.multiply(part, root.astype(z.dtype), out=room[-part.size :].reshape(part.shape))
+            if not _add_in_range(total, weighted, room):
                 # Squares of these values leave the range of single precision.
                 weighted = part.astype(float) if root is None else part * root
-                product = weighted @ weighted.T
-        total += product
+                _add_in_range(total, weighted, np.empty(total.size + part.size // 2))
+
+
+def _add_in_range(total: np.ndarray, z: np.ndarray, room: np.ndarray) -> bool:
+    product, a, b = room[: total.size].reshape(total.shape), z[0::2], z[1::2]
+    folded = len(total) < len(z)
+    # (a + b)(a + b)' - 2 b a' = aa' + bb' + ab' - ba', in three quarters of the operations of z z'.
+    rows = np.add(a, b, out=room[total.size :][: a.size].reshape(a.shape)) if folded else z
+    np.matmul(rows, rows.T, out=product)
+    if z.dtype == np.float32 and not 1e-24 < product.trace() < 1e36:
+        return False
+    total += product
+    if folded:
+        np.matmul(b, a.T, out=product)
+        total -= np.add(product, product, out=product)
+    return True
 
 
 def snapshot_matrix(products: np.ndarray, spectrum: Spectrum, start: int, stop: int) -> np.ndarray:
-    """`Q* W Q` from the inner products of the band's stored rows."""
+    """`Q* W Q` from the inner products of the band's stored rows, in either form of `add_products`."""
     pair, sign, scale = spectrum.recipe(start, stop)
-    a, b = products[0::2], products[1::2]
-    aa, ab, bb = a[:, 0::2], a[:, 1::2], b[:, 1::2]
-    if spectrum.mirrored:
+    matrix = np.empty((len(pair),) * 2, complex)
+    if not spectrum.mirrored and len(products) == len(pair):
+        matrix.real, matrix.imag = (products + products.T) / 2, (products - products.T) / 2
+    else:
         pick = np.ix_(pair, pair)
-        aa, ab, bb = aa[pick], ab[pick] * sign, bb[pick] * np.outer(sign, sign)
-    matrix = np.empty(aa.shape, complex)
-    np.add(aa, bb, out=matrix.real)
-    np.subtract(ab, ab.T, out=matrix.imag)
+        a, b = products[0::2], products[1::2]
+        aa, ab, bb = a[:, 0::2][pick], a[:, 1::2][pick] * sign, b[:, 1::2][pick] * np.outer(sign, sign)
+        matrix.real, matrix.imag = aa + bb, ab - ab.T
     matrix *= np.outer(scale, scale)
     return matrix
 
@@ -181,7 +205,7 @@ class Solver:
         return theta
 
 
-def mode_matrix(
+def _mode_matrix(
     spectrum: Spectrum, start: int, stop: int, theta: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
     """The real matrix that takes a band's rows to the real, then the imaginary, parts of its modes."""
@@ -204,11 +228,36 @@ def mode_matrix(
     )
 
 
-def project(matrix: np.ndarray, z: np.ndarray, out: np.ndarray) -> None:
-    """Write the modes at the points of `z` to `out` (mode, point); NaN beyond the rank."""
-    rank = len(matrix) // 2
-    for first in range(0, z.shape[1], 4 * PANEL):
-        part = slice(first, first + 4 * PANEL)
-        parts = matrix @ z[:, part]
-        out.real[:rank, part], out.imag[:rank, part] = parts[:rank], parts[rank:]
-    out[rank:] = complex(np.nan, np.nan)
+class Combination:
+    """Takes the stored rows that some bands reach over to their modes.
+
+    Neighbouring bands that are alike go through one call, which matters when there are few points.
+    """
+
+    def __init__(self, spectrum: Spectrum, bands: Bands, theta: np.ndarray, values: np.ndarray) -> None:
+        matrices = [
+            _mode_matrix(spectrum, *band) for band in zip(bands.start, bands.stop, theta, values, strict=True)
+        ]
+        low = spectrum.rows(bands.start, bands.stop)[0]
+        low -= low.min()
+        hops = np.diff(low, append=low[-1]).tolist()
+        self.stacks: list[tuple[int, int, int, np.ndarray]] = []  # first band, first row, hop, matrices
+        for (*_, hop), alike in itertools.groupby(
+            range(len(bands)), lambda b: (matrices[b].shape, matrices[b].dtype, hops[b])
+        ):
+            own = list(alike)
+            self.stacks.append((own[0], low[own[0]], hop, np.stack([matrices[b] for b in own])))
+
+    def apply(self, z: np.ndarray, out: np.ndarray) -> None:
+        """Write the modes at the points of `z` to `out` (band, mode, point); NaN beyond the rank."""
+        for band, row, hop, stack in self.stacks:
+            rank, own = stack.shape[1] // 2, out[band : band + len(stack)]
+            windows = as_strided(
+                z[row:], (len(stack), stack.shape[2], z.shape[1]), (hop * z.strides[0], *z.strides)
+            )
+            step = max(1, _COMBINED // max(1, stack.shape[0] * stack.shape[1]))
+            for first in range(0, z.shape[1], step):
+                part = slice(first, first + step)
+                parts = stack @ windows[:, :, part]
+                own.real[:, :rank, part], own.imag[:, :rank, part] = parts[:, :rank], parts[:, rank:]
+            own[:, rank:] = complex(np.nan, np.nan)

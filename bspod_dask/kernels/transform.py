@@ -33,17 +33,16 @@ def transform_tile(
     # Two spare rows let the packed real transform be read as (real, imaginary) pairs.
     series = allocate(((spec.n_t + 2) * spec.n_runs * width,), centring)
     blocks = series if direct else allocate(((spec.n_fft + 2) * spec.columns * width,), spec.dtype)
-    stats = {
-        "mean": np.zeros((spec.n_runs, n_points), complex if spec.is_complex else float),
-        "power": np.zeros(n_points),
-        "filled": np.zeros(n_points, np.float32),
-    }
+    stats = {name: np.zeros((*lead, n_points), dtype) for name, (lead, dtype) in spec.statistics.items()}
     for first in range(0, n_points, width):
         part = slice(first, min(first + width, n_points))
         w = part.stop - first
         y = series[: (spec.n_t + 2) * spec.n_runs * w].reshape(-1, spec.n_runs, w)[1:-1]
         z = blocks[: (spec.n_fft + 2) * spec.columns * w].reshape(-1, spec.columns, w)
-        np.copyto(y, x[:, :, part].transpose(1, 0, 2))
+        if spec.rows is None:
+            np.copyto(y, x[:, :, part].transpose(1, 0, 2))
+        else:
+            y[:], y[spec.rows] = np.nan, x[:, :, part].transpose(1, 0, 2)
         try:
             with np.errstate(all="ignore"):
                 zero_bin = prepare(y, spec, {name: values[..., part] for name, values in stats.items()})
@@ -65,6 +64,7 @@ def _fft(z: np.ndarray, out: np.ndarray, spec: Transform, zero_bin: np.ndarray |
         np.multiply(parts[max(bins.start, 0) : max(bins.stop, 0)], scale, out=out[negative:])
     else:
         # Unlike scipy.fft.rfft this works in place, which makes it twice as fast on a block in cache.
+        # Two series packed as one for scipy.fft.fft gain a tenth, and lose more in being unpacked.
         packed = scipy.fftpack.rfft(z[1:-1], axis=0, overwrite_x=True)
         if not np.may_share_memory(packed, z):
             z[1:-1] = packed

@@ -1,5 +1,7 @@
 """The result of `fourier_transform`: labelled on the way out, and taken apart again for `bspod`."""
 
+import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +11,7 @@ import xarray as xr
 from bspod_dask.engine.source.record import Source
 from bspod_dask.errors import RecordError
 from bspod_dask.kernels.bands import bin_range
-from bspod_dask.labels.record import Labels, as_field
+from bspod_dask.labels.record import Labels, as_field, case_dims
 from bspod_dask.labels.result import dataset, has_its_runs, point_variables
 from bspod_dask.storage.array_files import Arrays
 from bspod_dask.storage.chunk_files import ChunkFiles
@@ -46,7 +48,9 @@ class Fourier:
     labels: Labels
 
 
-def unlabel_fourier(fourier: xr.Dataset, stored: ChunkFiles | None) -> Fourier:
+def unlabel_fourier(
+    fourier: xr.Dataset, stored: ChunkFiles | None, by: str | Sequence[str] | None = None
+) -> Fourier:
     values, attrs = fourier["fourier"], fourier.attrs
     expected = _frequencies(attrs)
     lead = (len(expected), attrs["n_runs"], 2)
@@ -57,7 +61,9 @@ def unlabel_fourier(fourier: xr.Dataset, stored: ChunkFiles | None) -> Fourier:
             "The transform has lost or changed bins, runs or variables. Pass it whole, and choose "
             "frequencies with f_range=. Selecting points is fine."
         )
-    dims = tuple(str(dim) for dim in values.dims if dim not in AXES)
+    given = tuple(str(dim) for dim in values.dims if dim not in AXES)
+    cases = case_dims(by, given)
+    dims = (*cases, *(dim for dim in given if dim not in cases))
     shape = tuple(values.sizes[dim] for dim in dims)
     if not values.size:
         raise RecordError("The transform is empty. Check how it was selected.")
@@ -66,7 +72,7 @@ def unlabel_fourier(fourier: xr.Dataset, stored: ChunkFiles | None) -> Fourier:
     stats = {"mean": mean.copy(), "power": fourier["power"].values}
     if "filled" in fourier:
         stats["filled"] = fourier["filled"].values.copy()
-    coords = fourier.coords.to_dataset().drop_vars("frequency")
+    coords = fourier.coords.to_dataset().drop_vars(["frequency", "gap"], errors="ignore")
     about = {name: value for name, value in attrs.items() if name.startswith(("time_", "record_"))}
     about |= {
         "n_t": int(attrs["n_t"]),
@@ -74,7 +80,9 @@ def unlabel_fourier(fourier: xr.Dataset, stored: ChunkFiles | None) -> Fourier:
         "n_runs": int(attrs["n_runs"]),
         "run_dim": run_dim,
     }
+    if cases:
+        kept = [dim for dim in json.loads(attrs["record_dims"]) if dim not in cases]
+        about |= {"by": json.dumps(cases), "record_dims": json.dumps(kept)}
     source = Source((as_field(values, (*AXES, *dims)),), (*lead, *shape), values.dtype)
-    return Fourier(
-        source, stored, stats, Labels(dims, shape, coords, about, fourier["frequency"].attrs.get("units", ""))
-    )
+    labels = Labels(dims, shape, coords, about, fourier["frequency"].attrs.get("units", ""), cases, given)
+    return Fourier(source, None if cases else stored, stats, labels)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from bspod_dask.errors import OptionError
 from bspod_dask.labels.record import Labels
+from bspod_dask.labels.symmetry import carried_over
 
 
 def point_weights(weights: Any, labels: Labels) -> np.ndarray:
@@ -22,15 +23,11 @@ def point_weights(weights: Any, labels: Labels) -> np.ndarray:
             ) from None
         weights = weights.to_dataarray("variable")
     if isinstance(weights, xr.DataArray):
-        values = _by_name(weights, labels)
+        values = _by_name(carried_over(weights, labels.coords), labels)
     else:
         values = np.ma.filled(1.0 if weights is None else weights, np.nan)
-        space = labels.shape[1:] if labels.dims[:1] == ("variable",) else labels.shape
-        if values.dtype.kind in "biuf" and values.shape not in ((), space, labels.shape):
-            raise OptionError(
-                f"The weights have shape {values.shape} but the points {labels.dims} have {labels.shape}. "
-                "Give that shape, or a DataArray, which is broadcast by name."
-            )
+        if values.dtype.kind in "biuf" and values.shape:
+            values = _by_name(xr.DataArray(values, dims=_dims_of(values.shape, labels)), labels)
     if values.dtype.kind not in "biuf":
         raise OptionError(
             f"The weights hold {values.dtype}. Give real numbers: a scalar, an array or a DataArray."
@@ -47,6 +44,20 @@ def point_weights(weights: Any, labels: Labels) -> np.ndarray:
     if not largest:
         raise OptionError("All weights are 0. Give a positive weight to the points that should count.")
     return values
+
+
+def _dims_of(shape: tuple[int, ...], labels: Labels) -> list[str]:
+    """A plain array has the points' dimensions in the record's order, but may leave out fields and cases."""
+    sizes = dict(zip(labels.dims, labels.shape, strict=True))
+    for left_out in ((), ("variable",), labels.by, ("variable", *labels.by)):
+        dims = [dim for dim in labels.given_dims if dim not in left_out]
+        if shape == tuple(sizes[dim] for dim in dims):
+            return dims
+    raise OptionError(
+        f"The weights have shape {shape} but the points {labels.given_dims} have "
+        f"{tuple(sizes[dim] for dim in labels.given_dims)}. "
+        "Give that shape, or a DataArray, which is broadcast by name."
+    )
 
 
 def _one_field(value: Any) -> xr.DataArray:

@@ -7,6 +7,8 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
 
@@ -83,6 +85,11 @@ def size_of(box: Box) -> int:
 
 def whole(shape: Shape) -> Box:
     return tuple(slice(0, n) for n in shape)
+
+
+def trailing(array: np.ndarray, box: Box) -> np.ndarray:
+    """A view of `box` on the last axes of `array`."""
+    return array[(slice(None),) * (array.ndim - len(box)) + box] if array.ndim else array
 
 
 def relative(box: Box, outer: Box) -> Box:

@@ -25,6 +25,21 @@ _OPEN_FILES = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else 0
 _READ_AHEAD = max(1, min(32, _OPEN_FILES // (4 * (os.cpu_count() or 1))))
 
 
+class Damaged(StoreError):
+    """A file of ours is not as it was written. `path` is the file's."""
+
+    path: str
+
+    @classmethod
+    def at(cls, file: "Location", fault: str) -> "Damaged":
+        error = cls(
+            f"{file} {fault}. If it is a job's scratch file, run the same job again to recompute it. "
+            "If it belongs to a stored result or transform, copy or compute that again."
+        )
+        error.path = file.path
+        return error
+
+
 @dataclass(frozen=True)
 class Location:
     """A folder. Files are named relative to it, with forward slashes."""
@@ -131,13 +146,7 @@ class Location:
             while len(view) and (got := file.readinto(view)):
                 view = view[got:]
         if len(view):
-            raise self._damaged(name)
-
-    def _damaged(self, name: str) -> StoreError:
-        return StoreError(
-            f"{self / name} is missing or cut short. If it is a job's scratch file, run the same job "
-            "again to recompute it. If it belongs to a stored transform, copy or compute that again."
-        )
+            raise Damaged.at(self / name, "is missing or cut short")
 
     def write(self, name: str, buffers: Iterable[Buffer], via: "Location | None" = None) -> None:
         """Write a file that appears whole or not at all. `via` is where it grows, on the same disk."""
@@ -233,10 +242,10 @@ class RemoteLocation(Location):
             data = fs.cat_file(f"{root}/{name}", start=offset, end=offset + out.nbytes)
         except OSError as error:
             if isinstance(error, FileNotFoundError) or fs.size(f"{root}/{name}") <= offset:
-                raise self._damaged(name) from None
+                raise Damaged.at(self / name, "is missing or cut short") from None
             raise
         if len(data) != out.nbytes:
-            raise self._damaged(name)
+            raise Damaged.at(self / name, "is missing or cut short")
         out.reshape(-1).view(np.uint8)[:] = np.frombuffer(data, np.uint8)
 
     def write(self, name: str, buffers: Iterable[Buffer], via: Location | None = None) -> None:

@@ -1,12 +1,27 @@
 """Make a job's tasks fail on cue. As a module: run a job, and kill it after some tasks of a stage."""
 
+import dataclasses
 import os
 import signal
 import sys
 
 from bspod_dask.engine import stages
+from bspod_dask.engine.plan import planner, twice
 
 STAGES = ("rechunk", "fft", "products", "solve", "modes")
+# The stages of a job that keeps its coefficients, and of one that transforms twice.
+ROUTES = {"kept": STAGES, "twice": ("rechunk", "fft", "solve", "modes")}
+ROUTE_STAGES = [(route, stage) for route, own in ROUTES.items() for stage in own]
+
+
+def take(route, monkeypatch):
+    """Have the planner take a route on a record for which it would transform twice."""
+
+    def sized(*arguments):
+        layout = twice.size_twice(*arguments) if route == "twice" else None
+        return layout and dataclasses.replace(layout, band_group=1)  # so that there is a solve to interrupt
+
+    monkeypatch.setattr(planner, "size_twice", sized)
 
 
 def watch(action):

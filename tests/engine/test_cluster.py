@@ -40,16 +40,21 @@ def test_transforms_on_workers(client, store, tmp_path):
     assert_same(result, bd.bspod(RECORD, 10))
 
 
-def test_stages_have_readable_names_and_return_little(client, tmp_path):
+@pytest.mark.parametrize("route", faults.ROUTES)
+def test_stages_have_readable_names_and_return_little(client, route, tmp_path, monkeypatch):
+    faults.take(route, monkeypatch)
     record = stored(RECORD, tmp_path / "in.zarr", time=1)
     with client.as_current(), get_task_stream(client) as stream:
         bd.bspod(record, **OPTIONS, max_memory="200kB", store=tmp_path / "out.zarr")
-    assert {task["key"][0].rsplit("-", 1)[0] for task in stream.data} == {f"bspod-{s}" for s in faults.STAGES}
+    assert {task["key"][0].rsplit("-", 1)[0] for task in stream.data} == {
+        f"bspod-{s}" for s in faults.ROUTES[route]
+    }
     assert sum(task["nbytes"] for task in stream.data) < RECORD.nbytes / 5
 
 
-@pytest.mark.parametrize("stage", faults.STAGES)
-def test_a_killed_worker_costs_nothing(client, stage, tmp_path):
+@pytest.mark.parametrize(("route", "stage"), [*faults.ROUTE_STAGES[:5], ("twice", "fft")])
+def test_a_killed_worker_costs_nothing(client, route, stage, tmp_path, monkeypatch):
+    faults.take(route, monkeypatch)
     record = stored(RECORD, tmp_path / "in.zarr", time=1)
     client.wait_for_workers(2)
     client.run(faults.kill_worker_once, stage, tmp_path / "killed")

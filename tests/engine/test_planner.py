@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import bspod_dask as bd
 from bspod_dask.engine.plan import describe
-from bspod_dask.engine.plan.planner import make_layout, slab_grid, task_counts
+from bspod_dask.engine.plan.planner import make_layout, slab_chunking, task_counts
 from bspod_dask.engine.plan.problem import Problem, Resources
 from bspod_dask.engine.resources import cgroup_room, free_memory, local_threads
 from bspod_dask.engine.run.runner import Runner
@@ -39,7 +39,7 @@ def problems(draw):
         Chunking.regular((1, n_t, *points), chunk),
         real,
         math.prod(chunk) * real.itemsize,
-        draw(st.sampled_from([2, 6])),
+        math.prod(chunk) * real.itemsize * draw(st.sampled_from([2, 6])),
         weighted=draw(st.booleans()),
         stored=draw(st.booleans()),
         remote=draw(st.booleans()),
@@ -64,7 +64,7 @@ def test_a_plan_fits_its_budget_or_names_one_that_does(problem, power, threads, 
     for group in (layout.point_group, layout.mode_points):  # whole tiles
         assert all(g == n or g % t == 0 for g, t, n in zip(group, layout.tile, problem.points, strict=True))
     if layout.slab:  # every chunk is read once
-        for slabs, chunks in zip(slab_grid(problem, layout).edges, problem.chunks.edges, strict=True):
+        for slabs, chunks in zip(slab_chunking(problem, layout).edges, problem.chunks.edges, strict=True):
             assert set(slabs) <= set(chunks) and (slabs[0], slabs[-1]) == (0, chunks[-1])
 
 
@@ -90,7 +90,7 @@ def test_ten_terabytes_need_few_tasks_and_files(threads):
     with dask.config.set(num_workers=threads):
         plan = bd.plan(record, 100, dt=1, max_memory="4GB", store="out.zarr")
     assert plan.n_tasks < 500_000 and plan.n_scratch_files < 1_000_000 and plan.peak_memory <= 4e9
-    assert plan.scratch_bytes == pytest.approx(2e13, rel=0.02)
+    assert plan.scratch_bytes == pytest.approx(1.02e13, rel=0.02)
 
 
 @pytest.mark.parametrize(("threads", "n_f"), [(2, 500), (16, 500), (128, 100)])
@@ -105,7 +105,7 @@ def test_no_budget_grinds_a_job_to_crumbs(threads, n_f):
         Chunking.regular(shape, (1, 1, *shape[2:])),
         real,
         math.prod(shape[2:]) * real.itemsize,
-        2,
+        2 * math.prod(shape[2:]) * real.itemsize,
         stored=True,
     )
     for memory in map(int, np.geomspace(128e6, 800e6, 90)):

@@ -31,6 +31,7 @@ OPTIONS = {"n_f": 20, "max_memory": "300kB", "weights": 1 + RECORD.x}
 def two_threads(monkeypatch):
     """The plan depends on the number of threads."""
     monkeypatch.setenv("DASK_NUM_WORKERS", "2")
+    faults.take("twice", monkeypatch)
     with dask.config.set(num_workers=2):
         yield
 
@@ -50,7 +51,7 @@ def store(tmp_path):
     return tmp_path / "out.zarr"
 
 
-def interrupt(record, stage, count=2, error=KeyboardInterrupt, raises=KeyboardInterrupt, **options):
+def interrupt(record, stage, count=1, error=KeyboardInterrupt, raises=KeyboardInterrupt, **options):
     def fail():
         raise error
 
@@ -68,8 +69,9 @@ def finish(record, **options):
         return bd.bspod(record, **OPTIONS | options), ran
 
 
-@pytest.mark.parametrize("stage", faults.STAGES)
-def test_an_interrupted_job_continues(stage, record, store, expected):
+@pytest.mark.parametrize(("route", "stage"), faults.ROUTE_STAGES)
+def test_an_interrupted_job_continues(route, stage, record, store, expected, monkeypatch):
+    faults.take(route, monkeypatch)
     planned = bd.plan(record, **OPTIONS, store=store).stages
     interrupt(record, stage, store=store)
     with pytest.raises(bd.StoreError, match="incomplete"):
@@ -78,7 +80,7 @@ def test_an_interrupted_job_continues(stage, record, store, expected):
         xr.open_zarr(store)
     result, ran = finish(record, store=store, max_memory="500kB")  # the budget may change
     assert_same(result, expected)
-    assert ran[0] == stage and ran.count(stage) == planned[stage] - 2
+    assert ran[0] == stage and ran.count(stage) == planned[stage] - 1
     assert {path.name for path in store.parent.iterdir()} == {"in.zarr", "out.zarr"}
 
 
@@ -147,17 +149,22 @@ def test_work_with_other_options_is_never_mixed_in(change, record, store):
 
 
 @pytest.mark.parametrize(
-    ("stage", "files"),
+    ("route", "stage", "files"),
     [
-        ("fft", "slabs/*"),
-        ("solve", "fourier/*"),
-        ("solve", "products/*"),
-        ("modes", "done/*/*"),
-        ("modes", "result/modes/*"),
+        ("kept", "fft", "slabs/*"),
+        ("kept", "solve", "fourier/*"),
+        ("kept", "solve", "products/*"),
+        ("kept", "modes", "done/*/*"),
+        ("kept", "modes", "result/modes/*"),
+        ("twice", "modes", "slabs/*"),
+        ("twice", "solve", "products/*"),
+        ("twice", "modes", "done/*/*"),
+        ("twice", "modes", "result/modes/*"),
     ],
 )
 @pytest.mark.parametrize("damage", [os.remove, lambda path: os.truncate(path, 100)])
-def test_damaged_scratch_is_recomputed(stage, files, damage, record, store, expected):
+def test_damaged_scratch_is_recomputed(route, stage, files, damage, record, store, expected, monkeypatch):
+    faults.take(route, monkeypatch)
     interrupt(record, stage, store=store)
     found = sorted(store.parent.glob(f"out.zarr.partial/**/{files}"))
     assert found
@@ -168,7 +175,7 @@ def test_damaged_scratch_is_recomputed(stage, files, damage, record, store, expe
 
 def test_scratch_that_vanishes_during_a_job_is_reported(record, store, expected, monkeypatch):
     def cut():
-        for path in store.parent.glob("out.zarr.partial/*/scratch/fourier/c.0.0.0.0.0"):
+        for path in store.parent.glob("out.zarr.partial/*/scratch/slabs/0"):
             os.truncate(path, 8)
 
     with monkeypatch.context() as patch, pytest.raises(bd.StoreError, match="missing or cut short"):

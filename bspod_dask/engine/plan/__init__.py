@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from bspod_dask.engine.plan.planner import task_counts
 from bspod_dask.engine.plan.problem import Layout, Problem, Resources, held_by_client, reserve, task_room
-from bspod_dask.engine.plan.task_sizes import row_span
 from bspod_dask.storage.chunking import count
 from bspod_dask.storage.sizes import format_size
 
@@ -68,37 +67,31 @@ def describe(problem: Problem, layout: Layout, resources: Resources) -> Plan:
         worker = tasks + problem.shared_bytes
         peak = max(peak, worker + reserve(min(resources.memory, 4 * worker), resources.threads))
 
-    size = problem.spectrum.real.itemsize
-    fourier = modes = 0
-    if problem.transform:
+    fourier = modes = mode_files = 0
+    size, bands = problem.spectrum.real.itemsize, len(problem.bands or ())
+    if problem.transform and not layout.twice:
         fourier = stages["fft"] * math.prod(layout.tile) * problem.transform.n_rows * size
-    if problem.bands is not None and problem.mode_shapes:
-        modes = (
-            stages["modes"] * layout.mode_bands * problem.n_modes * math.prod(layout.mode_points) * 2 * size
-        )
-    result = problem.small_bytes + (fourier if problem.bands is None else modes)
+    if "modes" in stages:
+        mode_files = -(-bands // layout.mode_bands) * count(problem.points, layout.mode_points)
+        modes = mode_files * layout.mode_bands * problem.n_modes * math.prod(layout.mode_points) * 2 * size
+    result = problem.small_bytes + (modes if bands else fourier)
 
     scratch = files = 0
     if not layout.in_memory:
         # Every task leaves a record, and the client leaves one input for each group of points and of bands.
-        files = sum(stages.values()) + sum(stages.get(name, 0) for name in ("rechunk", "products"))
-        scratch = 2 * problem.small_bytes + problem.record_bytes * (bool(layout.slab) + problem.staged)
-        files += len(problem.chunks) * problem.staged
-        if problem.bands is not None or not problem.stored:
-            scratch, files = scratch + fourier, files + stages.get("fft", 0)
-        if problem.bands is not None:
-            files += count(problem.points, layout.point_group)
-            scratch += (
-                stages.get("products", 0)
-                * layout.band_group
-                * 8
-                * row_span(problem.spectrum, problem.bands, 1) ** 2
+        files = sum(stages.values()) + stages.get("rechunk", 0)
+        scratch = 2 * problem.small_bytes + problem.record_bytes * bool(layout.slab) + problem.staged_bytes
+        if fourier and (bands or not problem.stored):
+            scratch, files = scratch + fourier, files + stages["fft"]
+        parts = count(problem.points, layout.point_group) if bands else 0
+        if partials := stages.get("fft" if layout.twice else "products"):
+            scratch, files = scratch + parts * problem.products_bytes, files + partials
+        files += parts * problem.weighted
+        if mode_files:
+            files += count(problem.points, layout.mode_points) + problem.n_cases * -(
+                -bands // layout.mode_bands
             )
-            if problem.mode_shapes:
-                files += count(problem.points, layout.mode_points) + -(
-                    -len(problem.bands) // layout.mode_bands
-                )
-                if resources.cluster and not problem.stored:
-                    scratch, files = scratch + modes, files + stages["modes"]
+            if resources.cluster and not problem.stored:
+                scratch, files = scratch + modes, files + mode_files
     budget = max(resources.memory, resources.client_memory) if peak > resources.memory else resources.memory
     return Plan(stages, sum(stages.values()), peak, budget, scratch, files, result, slots)

@@ -8,7 +8,7 @@ import numpy as np
 from bspod_dask.kernels.bands import Bands
 from bspod_dask.kernels.series import Transform
 from bspod_dask.kernels.snapshot import Spectrum
-from bspod_dask.storage.chunking import Chunking, Shape
+from bspod_dask.storage.chunking import Chunking, Shape, grow
 
 MIB = 2**20
 
@@ -24,7 +24,7 @@ class Problem:
     chunks: Chunking  # of the source
     raw: np.dtype
     chunk_bytes: int = 0  # 0 for a source in memory
-    chunk_copies: int = 0
+    read_bytes: int = 0  # the most that a read takes, beside what it fills
     label_bytes: int = 0  # of coordinates that the client has yet to load
     n_modes: int = 3
     mode_shapes: bool = True
@@ -32,12 +32,30 @@ class Problem:
     weighted: bool = False
     stored: bool = False
     remote: bool = False
-    staged: bool = False
+    case_axes: int = 0  # leading axes of the points whose every index is decomposed on its own
+    dims: tuple[str | None, ...] = ()  # of the source, for messages
+    cheap_to_read: bool = False
+    staged_bytes: int = 0  # of scratch, for what the chunks of a graph share
+    staged_tasks: int = 0
+    graph_bytes: int = 0
     client_reads: bool = False
 
     @property
     def n_points(self) -> int:
         return math.prod(self.points)
+
+    @property
+    def n_cases(self) -> int:
+        return math.prod(self.points[: self.case_axes])
+
+    @property
+    def case_points(self) -> int:
+        return self.n_points // self.n_cases
+
+    def grown(self, unit: Shape, most: int) -> Shape:
+        """A box of whole `unit`s, of at most `most` points, that lies within one case."""
+        k = self.case_axes
+        return (1,) * k + grow(unit[k:], self.points[k:], most)
 
     @property
     def record_bytes(self) -> int:
@@ -59,7 +77,15 @@ class Problem:
     @property
     def by_points(self) -> bool:
         """Whether some band has more columns than there are points."""
-        return self.n_points < self.most_columns and not self.adaptive
+        return self.case_points < self.most_columns and not self.adaptive
+
+    @property
+    def products_bytes(self) -> int:
+        """Of the matrices of all the bands of one case."""
+        bands = self.bands
+        return (
+            0 if bands is None else 8 * int((self.spectrum.product_order(bands.start, bands.stop) ** 2).sum())
+        )
 
     @property
     def modes_bytes(self) -> int:
@@ -68,19 +94,30 @@ class Problem:
         return len(self.bands) * self.n_modes * self.n_points * 2 * self.spectrum.real.itemsize
 
     @property
+    def statistics_bytes(self) -> int:
+        """Of the mean and whatever else is kept of each point."""
+        if self.transform is None:
+            return 16 * self.spectrum.columns + 12
+        return sum(math.prod(lead) * dtype.itemsize for lead, dtype in self.transform.statistics.values())
+
+    @property
     def small_bytes(self) -> int:
         """What the client holds in any case: spectra, coefficients, and a few values per point."""
-        runs = self.transform.n_runs if self.transform else self.spectrum.columns
-        per_point = 8 * (1 + self.spectrum.is_complex) * (runs + (runs > 1)) + 16 + 16 * self.weighted
+        per_point = self.statistics_bytes * (1 + bool(self.case_axes)) + 4 + 16 * self.weighted
         per_column = 16 * self.n_modes + 18
         per_band = per_column * self.most_columns + 200
-        return per_point * self.n_points + per_band * len(self.bands or ()) + self.label_bytes
+        return (
+            per_point * self.n_points
+            + per_band * len(self.bands or ()) * self.n_cases * (1 + bool(self.case_axes))
+            + self.label_bytes
+        )
 
     @property
     def shared_bytes(self) -> int:
-        """What every process holds: the window and the times."""
-        arrays = (self.transform.tapers, self.transform.uneven_times) if self.transform else ()
-        return 3 * sum(array.nbytes for array in arrays if array is not None)
+        """What every process holds: the window, the times and the record's graph."""
+        arrays = (spec.tapers, spec.uneven_times, spec.rows) if (spec := self.transform) else ()
+        filling = 8 * spec.n_t if spec and spec.fills else 0
+        return self.graph_bytes + filling + 3 * sum(array.nbytes for array in arrays if array is not None)
 
 
 @dataclass(frozen=True)
@@ -104,7 +141,9 @@ class Layout:
     point_group: Shape = ()
     mode_bands: int = 1
     mode_points: Shape = ()
+    twice: bool = False  # whether tiles are transformed again for the modes, rather than kept
     limit: int = 0  # bytes allowed to a task
+    tile_bytes: int = 0  # bytes that one tile takes, from its reading to its coefficients
     task_bytes: int = 0  # bytes that the largest task needs
 
 

@@ -98,13 +98,19 @@ def _situated(problem: Problem, inputs: Inputs, settings: Settings, resources: R
     """The problem, with what follows from where its data are."""
     source = inputs.source
     staged = problem.transform is not None and source.needs_staging()
+    graph = source.expression
     places = (settings.store, settings.scratch, inputs.files and inputs.files.place)
     return replace(
         problem,
         stored=settings.store is not None,
         remote=any(place and place.remote for place in places),
-        staged=staged,
-        client_reads=resources.cluster and not (staged or inputs.files or source.travels()),
+        dims=source.dims,
+        cheap_to_read=source.cheap_to_read,
+        staged_bytes=max(1, graph.shared_bytes) if graph and staged else 0,
+        staged_tasks=sum(map(len, graph.rounds)) if graph and staged else 0,
+        graph_bytes=graph.graph_bytes if graph else 0,
+        client_reads=resources.cluster
+        and not ((staged and source.on_workers) or inputs.files or source.travels()),
     )
 
 
@@ -202,8 +208,7 @@ def _check_workers_see(
     folders = [workspace.scratch, *([workspace.growing] if problem.stored else [])]
     for folder in folders:
         folder.write(f"probe-{token}", [b""])
-    origins = [] if problem.client_reads else [f.origin for f in inputs.source.fields if f.origin]
-    records = [Location.at(origin.paths[0], origin.storage_options) for origin in origins]
+    records = [] if problem.client_reads else inputs.source.locations()
     records += [inputs.files.place] if inputs.files else []
     check = functools.partial(_look, folders, f"probe-{token}", records)
     for outcome in client.run(_look_quietly, check, on_error="ignore").values():

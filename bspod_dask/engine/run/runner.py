@@ -86,7 +86,7 @@ class Runner:
         client, name = self.client, f"bspod-{stage}-{parcel.token}"
         # A small parcel goes with each task. A dependency would draw the tasks to the worker that has it.
         argument: Any = parcel
-        if len(parcel.content) * len(numbers) > 2**22:
+        if len(parcel.content) * max(len(numbers), 64) > 2**22:  # Dask mishandles keywords over 100 kB
             argument = client.submit(_same, parcel, key=f"bspod-setup-{parcel.token}")
         futures = as_completed(
             client.map(_on_worker, numbers, key=[(name, n) for n in numbers], parcel=argument),

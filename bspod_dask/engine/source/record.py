@@ -1,64 +1,23 @@
 """A record as one array that can be read box by box, whatever holds it."""
 
 import hashlib
-import itertools
 import math
-import sys
-import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import cloudpickle
-import dask
 import dask.array as da
 import numpy as np
 import zarr
+from zarr.codecs import Crc32cCodec
 
 from bspod_dask.engine.buffers import Buffers
-from bspod_dask.engine.source.origin import Origin, origin_of
+from bspod_dask.engine.source.expression import Expression, RunStage
+from bspod_dask.engine.source.field import Field, plain
 from bspod_dask.engine.source.zarr_chunks import ZarrChunks
-from bspod_dask.storage.chunking import Box, Chunking, Shape, grow, relative, shape_of
+from bspod_dask.storage.chunking import Box, Chunking, Shape
 from bspod_dask.storage.locations import Location
-
-# Small chunks are asked for this many bytes at a time.
-BATCH = 4 * 2**20
-
-
-@dataclass(frozen=True, eq=False)
-class Field:
-    """One array. `axes[i]` is its axis for the source's axis `i`, or None where it has none."""
-
-    array: Any  # NumPy, Dask, or anything that gives an array when sliced
-    axes: tuple[int | None, ...]
-    chunks: tuple[Shape, ...] | None  # None if it is in memory
-    stored_chunk_bytes: int = 0  # of the file behind a derived array, where that is known
-    origin: Origin | None = None
-    name: str = ""
-
-    @classmethod
-    def of(cls, array: Any, axes: Sequence[int | None], stored_chunk_bytes: int = 0) -> "Field":
-        if not isinstance(array, da.Array):
-            return cls(array, tuple(axes), None)
-        inner = _wrapped(array)
-        if isinstance(inner, np.ndarray):
-            return cls(inner, tuple(axes), None)
-        reader = array if inner is None else ZarrChunks.of(inner) or inner
-        return cls(reader, tuple(axes), array.chunks, stored_chunk_bytes, origin_of(array), array.name)
-
-    @property
-    def order(self) -> list[int]:
-        """The source's axis for each of the array's own."""
-        return [i for _, i in sorted((axis, i) for i, axis in enumerate(self.axes) if axis is not None)]
-
-    def region(self, box: Box) -> Box:
-        """`box` in the order of the array's own axes."""
-        return tuple(box[i] for i in self.order)
-
-    def view(self, out: np.ndarray) -> np.ndarray:
-        """`out` in the order of the array's own axes."""
-        absent = [i for i, axis in enumerate(self.axes) if axis is None]
-        return out.transpose(*absent, *self.order)[(0,) * len(absent)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,74 +28,79 @@ class Source:
     shape: Shape
     dtype: np.dtype
     field_axis: int | None = None
+    dims: tuple[str | None, ...] = ()  # the record's names for the axes, for messages
+    expression: Expression | None = None  # of the fields that are graphs
 
-    @property
-    def in_memory(self) -> bool:
-        return all(field.chunks is None for field in self.fields)
-
-    @property
-    def graphs(self) -> list[da.Array]:
-        return [field.array for field in self.fields if isinstance(field.array, da.Array)]
+    def __post_init__(self) -> None:
+        graphs = {n: field for n, field in enumerate(self.fields) if isinstance(field.reader, da.Array)}
+        if graphs and self.expression is None:
+            chunks = self._coarsest_chunks(together=True)
+            object.__setattr__(self, "expression", Expression(graphs, chunks, self.dtype.itemsize))
 
     def chunking(self) -> Chunking:
-        """The boxes that are read at no extra cost. Where fields differ, the coarsest decides."""
+        """The boxes that are read at no extra cost."""
+        return self.expression.batches if self.expression else self._coarsest_chunks(together=False)
+
+    def _coarsest_chunks(self, together: bool) -> Chunking:
         edges: list[Sequence[int]] = []
         for i, n in enumerate(self.shape):
-            options = [f.chunks[axis] for f in self.fields if f.chunks and (axis := f.axes[i]) is not None]
-            if options:
-                coarsest = min(options, key=len)
-                edges.append((0, *itertools.accumulate(filter(None, coarsest))))
-            else:
-                # Fields of one graph may share work, such as parsing a file, so they are read together.
-                edges.append((0, n) if i == self.field_axis and self.graphs else range(n + 1))
+            options = [
+                f.chunks.edges[axis] for f in self.fields if f.chunks and (axis := f.axes[i]) is not None
+            ]
+            edges.append(
+                min(options, key=len, default=(0, n) if i == self.field_axis and together else range(n + 1))
+            )
         return Chunking(tuple(edges))
 
     def overhead(self) -> tuple[int, int]:
-        """Bytes in the largest chunk that reading decodes, and how many copies of it can be alive."""
-        if self.in_memory:
-            return 0, 0
-        sizes = [
-            max(math.prod(map(max, f.chunks)) * f.array.dtype.itemsize, f.stored_chunk_bytes)
-            for f in self.fields
-            if f.chunks
+        """Bytes in the largest chunk that reading decodes, and the most memory that a read takes."""
+        readers = [self.expression if isinstance(f.reader, da.Array) else f.reader for f in self.fields]
+        return max(f.chunk_bytes for f in self.fields), max(r.working_bytes for r in readers if r)
+
+    @property
+    def cheap_to_read(self) -> bool:
+        """Whether reading is no more than copying."""
+        return all(
+            not f.chunks or (isinstance(f.reader, ZarrChunks) and not f.reader.codecs) for f in self.fields
+        )
+
+    def locations(self) -> list[Location]:
+        """The files, folders and URLs that the record is known to be read from."""
+        found = {path for field in self.fields if not field.origin for path in field.paths}
+        origins = {id(origin.paths): origin for field in self.fields if (origin := field.origin)}.values()
+        return [Location.at(path) for path in found] + [
+            Location.at(origin.paths[0], origin.storage_options) for origin in origins
         ]
-        if self.graphs:
-            return sum(sizes), 6
-        return max(sizes), 2 if all(isinstance(f.array, ZarrChunks) for f in self.fields) else 4
 
     def read(self, box: Box, out: np.ndarray, buffers: Buffers) -> None:
         """Fill `out` with the values in `box`."""
-        sources, targets = [], []
+        computed = {}
         for number, field in enumerate(self.fields):
             mine = out
             if (axis := self.field_axis) is not None:
                 if not box[axis].start <= number < box[axis].stop:
                     continue
-                mine = out[(*[slice(None)] * axis, slice(number - box[axis].start, None))]
-                mine = mine[(*[slice(None)] * axis, slice(1))]
-            region, view = field.region(box), field.view(mine)
-            if isinstance(field.array, da.Array):
-                sources.append(field.array[region])
-                targets.append(_Target(view))
-            elif isinstance(field.array, ZarrChunks):
-                with buffers.borrowed():
-                    field.array.read_into(region, view, buffers)
-            elif field.chunks is None:
-                view[...] = field.array[region]
+                at = number - box[axis].start
+                mine = out[(*[slice(None)] * axis, slice(at, at + 1))]
+            if isinstance(field.reader, da.Array):
+                computed[number] = field.view(mine)
             else:
-                _read_in_batches(field, region, view)
-        if sources:
-            da.store(sources, targets, lock=False, scheduler=dask.get)  # type: ignore[arg-type]
+                field.reader.read_into(field.region(box), field.view(mine), buffers)
+        if computed:
+            assert self.expression is not None
+            self.expression.read(box, computed)
 
     @property
     def stamps_by_box(self) -> bool:
         """Whether each task can stamp its own files, which spares the client a look at all of them."""
-        return all(field.origin and isinstance(field.array, ZarrChunks) for field in self.fields)
+        return all(isinstance(field.reader, ZarrChunks) for field in self.fields)
 
     def box_stamp(self, box: Box) -> bytes:
         """The state of the files that hold `box`, where `stamps_by_box` is true."""
-        first, stop = (0, 1) if (axis := self.field_axis) is None else (box[axis].start, box[axis].stop)
-        return repr([(f.axes, f.array.stamp(f.region(box))) for f in self.fields[first:stop]]).encode()
+        fields = self.fields if self.field_axis is None else self.fields[box[self.field_axis]]
+        return repr(
+            [(f.axes, f.reader.stamp(f.region(box))) for f in fields if isinstance(f.reader, ZarrChunks)]
+        ).encode()
 
     def stamp(self) -> str | None:
         """A digest of the state of the files behind the fields, or None if they are not all known."""
@@ -145,7 +109,7 @@ class Source:
         for field in self.fields:
             if field.origin is None:
                 return None
-            digest.update(field.name.encode())
+            digest.update(f"{field.name.partition('~')[0]} {field.axes}".encode())  # what follows ~ is random
             paths, options = set(field.origin.paths) - seen, field.origin.storage_options
             files = ((path, file) for path in paths for file in Location.at(path, options).files())
             seen |= paths
@@ -164,52 +128,39 @@ class Source:
             return False
         return True
 
+    @property
+    def on_workers(self) -> bool:
+        return self.expression is not None and self.expression.on_workers
+
     def needs_staging(self) -> bool:
-        """Whether a task cannot cheaply compute its own box: chunks live on workers or share ancestors."""
-        distributed = sys.modules.get("distributed")
-        for array in self.graphs:
-            graph = array.dask
-            last = graph.cull({(array.name, *(n - 1 for n in array.numblocks))})
-            if len(last) > 16 + 8 * len(graph) / array.npartitions:
-                return True
-            # Spelling out every task of a large record would take seconds.
-            layers = [last, *(layer for layer in graph.layers.values() if layer.is_materialized())]
-            if distributed and distributed.futures_of([dict(layer) for layer in layers]):
-                return True
-        return False
+        """Whether a task cannot cheaply compute its own box: chunks live on workers or share work."""
+        return self.expression is not None and (self.on_workers or bool(self.expression.rounds))
 
-    def staged(self, place: Location) -> "Source":
-        """The same source, after Dask has computed its graphs once into Zarr arrays in `place`."""
-        fields, sources, targets = [], [], []
-        for number, field in enumerate(self.fields):
-            if isinstance(array := field.array, da.Array):
-                target = zarr.create_array(
-                    (place / str(number)).zarr_store(),
-                    shape=array.shape,
-                    chunks=tuple(map(int, array.chunksize)),
-                    dtype=array.dtype,
-                    compressors=None,
-                    overwrite=True,
+    def staged(self, place: Location, run: RunStage) -> "Source":
+        """The same source, once what its boxes cannot compute by themselves has been written to `place`."""
+        assert self.expression is not None
+        if not self.on_workers:
+            return replace(self, expression=self.expression.shared(place, run))
+        fields, sources, targets = list(self.fields), [], []
+        for number, field in enumerate(fields):
+            if isinstance(array := field.reader, da.Array):
+                store, chunks = (place / str(number)).zarr_store(), tuple(map(int, array.chunksize))
+                targets.append(
+                    zarr.create_array(
+                        store,
+                        shape=array.shape,
+                        chunks=chunks,
+                        dtype=self.dtype,
+                        compressors=Crc32cCodec(),
+                        overwrite=True,
+                    )
                 )
-                sources.append(array.rechunk(array.chunksize))
-                targets.append(target)
-                field = replace(field, array=ZarrChunks.of(target) or target, origin=None)
-            fields.append(field)
+                sources.append(
+                    array.map_blocks(plain, meta=np.empty((0,) * array.ndim, self.dtype)).rechunk(chunks)
+                )
+                fields[number] = Field.of(da.from_array(targets[-1], chunks, name=False), field.axes)
         da.store(sources, targets, lock=False)  # type: ignore[arg-type]
-        return replace(self, fields=tuple(fields))
-
-
-class _Target:
-    """Lets Dask write to an array without hashing it or taking it for a result it has seen."""
-
-    def __init__(self, view: np.ndarray) -> None:
-        self.view, self.token = view, uuid.uuid4().hex
-
-    def __setitem__(self, index: Any, values: np.ndarray) -> None:
-        self.view[index] = _plain(values)
-
-    def __dask_tokenize__(self) -> str:
-        return self.token
+        return replace(self, fields=tuple(fields), expression=None)
 
 
 class _Limit:
@@ -222,25 +173,3 @@ class _Limit:
         self.room -= memoryview(data).nbytes
         if self.room < 0:
             raise OverflowError
-
-
-def _plain(values: Any) -> np.ndarray:
-    """An ordinary array, with NaN where `values` was masked."""
-    if np.ma.is_masked(values):
-        return np.where(values.mask, np.nan, values.data)
-    return np.asarray(values)
-
-
-def _wrapped(array: da.Array) -> Any:
-    """The object given to `from_array`, if `array` is nothing more than that."""
-    layers = array.dask.layers
-    key = f"original-{array.name}"
-    inner = layers[key].get(key) if set(layers) == {array.name, key} else None
-    return inner if getattr(inner, "shape", None) == array.shape and not array.dtype.hasobject else None
-
-
-def _read_in_batches(field: Field, region: Box, out: np.ndarray) -> None:
-    assert field.chunks is not None
-    chunks = Chunking(tuple(np.cumsum((0, *sizes)).tolist() for sizes in field.chunks)).within(region)
-    for batch in chunks.merged(grow(chunks.largest, shape_of(region), BATCH // field.array.dtype.itemsize)):
-        out[relative(batch, region)] = _plain(field.array[batch])

@@ -1,116 +1,225 @@
-"""Decode the chunks of an ordinary Zarr array straight into the caller's buffer.
+"""Decode the chunks of an ordinary Zarr array, sharded or not, straight into the caller's buffer.
 
 Zarr's own pipeline spends most of a millisecond on each chunk and copies it twice, which at one
-snapshot a chunk costs more than the whole decomposition. Arrays with other features (shards,
-filters, checksums, stores that are not local folders) are read through Zarr itself.
+snapshot a chunk costs more than the whole decomposition. Arrays with other features (filters, uneven
+chunks, stores that are not local folders) are read through Zarr itself.
 """
 
 import contextlib
 import itertools
 import math
-from collections.abc import Callable
+import operator
+import zlib
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numcodecs
 import numpy as np
 import zarr
+from numcodecs.abc import Codec
 from zarr.storage import LocalStore
 
-from bspod_dask.errors import RecordError
+from bspod_dask.engine.buffers import Buffers
+from bspod_dask.errors import RecordError, StoreError
 from bspod_dask.kernels.transform import Allocate
-from bspod_dask.storage.chunking import Box, Shape
-from bspod_dask.storage.locations import Location
+from bspod_dask.storage.chunking import Box, Shape, shape_of
+from bspod_dask.storage.locations import Damaged, Location
+
+_COMPRESSORS = ("zstd", "blosc", "gzip")
+_ABSENT = 2**64 - 1
+Content = bytes | memoryview | None
+
+
+@dataclass(frozen=True)
+class Shards:
+    counts: Shape  # of chunks in a shard
+    index_at_end: bool
+    index_codecs: tuple[Codec, ...]
 
 
 @dataclass(frozen=True)
 class ZarrChunks:
     place: Location
-    chunk: Shape
+    shape: Shape
+    chunks: Shape
     dtype: np.dtype
-    fill: Any
-    codec: Any
+    fill: complex
+    codecs: tuple[Codec, ...]  # in the order of decoding
     key: Callable[[Shape], str]
+    shards: Shards | None = None
 
     @classmethod
-    def of(cls, array: Any) -> "ZarrChunks | None":
+    def of(cls, array: object) -> "ZarrChunks | None":
         """A reader for `array`, if it is a Zarr array of the ordinary kind."""
         if not isinstance(array, zarr.Array) or type(array.store) is not LocalStore:
             return None
-        if array.shards or array.filters or len(array.compressors) > 1 or not array.dtype.isnative:
+        if not array.ndim or array.dtype.kind not in "biufc" or not array.dtype.isnative:
             return None
         metadata: dict[str, Any] = array.metadata.to_dict()
+        codecs: tuple[Codec, ...] | None
+        shards = None
         if metadata["zarr_format"] == 2:
-            codec = array.compressors[0] if array.compressors else None
-            if metadata["order"] != "C" or (codec and getattr(codec, "codec_id", "") not in _CODECS):
+            codecs = tuple(array.compressors)
+            if (
+                metadata["order"] != "C"
+                or array.filters
+                or any(c.codec_id not in _COMPRESSORS for c in codecs)
+            ):
                 return None
         else:
-            serializer, *rest = metadata["codecs"]
-            endian = serializer.get("configuration", {}).get("endian", "little")
-            if serializer["name"] != "bytes" or endian != "little" or metadata.get("storage_transformers"):
+            if metadata["chunk_grid"]["name"] != "regular" or metadata.get("storage_transformers"):
                 return None
-            if rest and rest[0]["name"] not in _CODECS:
+            chain = metadata["codecs"]
+            if [codec["name"] for codec in chain] == ["sharding_indexed"]:
+                inner, outer = chain[0]["configuration"], metadata["chunk_grid"]["configuration"]
+                chain, index = inner["codecs"], _decoders(inner["index_codecs"], ("crc32c",))
+                if index is None:
+                    return None
+                counts = tuple(map(operator.floordiv, outer["chunk_shape"], inner["chunk_shape"]))
+                shards = Shards(counts, _word(inner.get("index_location", "end")) == "end", index)
+            if (codecs := _decoders(chain, (*_COMPRESSORS, "crc32c"))) is None:
                 return None
-            codec = numcodecs.get_codec({"id": rest[0]["name"]}) if rest else None
-        place = Location.at(array.store.root / array.path)
+        place, key = Location.at(array.store.root / array.path), array.metadata.encode_chunk_key
         fill = 0 if array.fill_value is None else array.fill_value
-        return cls(place, array.chunks, array.dtype, fill, codec, array.metadata.encode_chunk_key)
+        return cls(place, array.shape, array.chunks, array.dtype, fill, codecs, key, shards)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def chunk_bytes(self) -> int:
+        return math.prod(self.chunks) * self.dtype.itemsize
+
+    @property
+    def working_bytes(self) -> int:
+        """The file and the chunk, and a copy for each decoder that cannot write where it is told."""
+        return self.chunk_bytes * (2 + 2 * sum(codec.codec_id in ("gzip", "crc32c") for codec in self.codecs))
 
     def stamp(self, box: Box) -> str:
         """Text that changes whenever the values in `box` may have."""
-        names = ["zarr.json", ".zarray", *(name for name, _, _ in self._parts(box))]
-        return repr((self.place.path, box, *self.place.named_files(names)))
+        names = dict.fromkeys(self._file(index) for index, _, _ in self._parts(box))
+        return repr((self.place.path, box, *self.place.named_files(["zarr.json", ".zarray", *names])))
 
-    def read_into(self, box: Box, out: np.ndarray, allocate: Allocate) -> None:
+    def __getitem__(self, region: Box) -> np.ndarray:
+        """The values under a slice, with a step of one, for each axis."""
+        if any(s.step not in (None, 1) for s in region):
+            raise IndexError("only slices with a step of one are read here")
+        box = tuple(slice(*s.indices(n)[:2]) for s, n in zip(region, self.shape, strict=True))
+        out = np.empty([max(0, n) for n in shape_of(box)], self.dtype)
+        if out.size:
+            self._read(box, out, np.empty)
+        return out
+
+    def read_into(self, box: Box, out: np.ndarray, buffers: Buffers) -> None:
+        with buffers.borrowed():
+            self._read(box, out, buffers)
+
+    def _read(self, box: Box, out: np.ndarray, allocate: Allocate) -> None:
         # Values that do not compress grow by a header. A larger file still reads, into memory of its own.
-        size, parts = math.prod(self.chunk) * self.dtype.itemsize, self._parts(box)
-        room, spare = allocate((size + size // 128 + 1024,), np.dtype(np.uint8)), None
-        with contextlib.closing(self.place.read_each([name for name, _, _ in parts], room)) as contents:
-            for (name, inside, target), data in zip(parts, contents, strict=True):
+        size, parts, spare = self.chunk_bytes, self._parts(box), None
+        room, indices = allocate((size + size // 128 + 1024,), np.dtype(np.uint8)), [p[0] for p in parts]
+        if self.shards:
+            contents = self._from_shards(indices, self.shards, room)
+        else:
+            contents = self.place.read_each([self.key(index) for index in indices], room)
+        with contextlib.closing(contents):
+            for (index, inside, target), data in zip(parts, contents, strict=True):
                 view = out[target]
-                if view.shape == self.chunk and view.flags.c_contiguous and view.dtype == self.dtype:
-                    self._decode(name, data, view)
+                if view.shape == self.chunks and view.flags.c_contiguous and view.dtype == self.dtype:
+                    self._decode(index, data, view)
                 else:
-                    spare = allocate(self.chunk, self.dtype) if spare is None else spare
-                    self._decode(name, data, spare)
+                    spare = allocate(self.chunks, self.dtype) if spare is None else spare
+                    self._decode(index, data, spare)
                     view[...] = spare[inside]
 
-    def _parts(self, box: Box) -> list[tuple[str, Box, Box]]:
-        """For each chunk that `box` meets: its file, and the common part in the chunk and in the box."""
+    def _parts(self, box: Box) -> list[tuple[Shape, Box, Box]]:
+        """For each chunk that `box` meets: its index, and the common part in the chunk and in the box."""
         axes = [
             [
                 (i, slice(low - i * n, high - i * n), slice(low - s.start, high - s.start))
                 for i in range(s.start // n, (s.stop - 1) // n + 1)
                 for low, high in [(max(s.start, i * n), min(s.stop, (i + 1) * n))]
             ]
-            for s, n in zip(box, self.chunk, strict=True)
+            for s, n in zip(box, self.chunks, strict=True)
         ]
-        by_chunk = (zip(*parts, strict=True) for parts in itertools.product(*axes))
-        return [(self.key(index), inside, target) for index, inside, target in by_chunk]
+        return [tuple(zip(*parts, strict=True)) for parts in itertools.product(*axes)]  # type: ignore[misc]
 
-    def _decode(self, name: str, data: bytes | memoryview | None, out: np.ndarray) -> None:
+    def _file(self, index: Shape) -> str:
+        return self.key(tuple(map(operator.floordiv, index, self.shards.counts)) if self.shards else index)
+
+    def _from_shards(
+        self, indices: Sequence[Shape], shards: Shards, room: np.ndarray
+    ) -> Generator[Content, None, None]:
+        tables: dict[str, np.ndarray | None] = {}
+        for index in indices:
+            try:
+                if (name := self._file(index)) not in tables:
+                    tables[name] = self._shard_index(name, shards)
+                table, content = tables[name], None
+                if table is not None:
+                    offset, length = table[tuple(map(operator.mod, index, shards.counts))].tolist()
+                    if offset != _ABSENT:
+                        content = room[:length] if length <= len(room) else np.empty(length, np.uint8)
+                        self.place.read_into(name, offset, content)
+            except (ValueError, RuntimeError) as error:
+                raise self._damaged(index, "cut short" if isinstance(error, Damaged) else error) from None
+            yield None if content is None else content.data
+
+    def _shard_index(self, name: str, shards: Shards) -> np.ndarray | None:
+        """Offset and length of each chunk in a shard, or None if the shard was never written."""
+        for _, size, _ in self.place.named_files([name]):
+            content = np.empty(16 * math.prod(shards.counts) + 4 * len(shards.index_codecs), np.uint8)
+            self.place.read_into(name, max(0, size - len(content)) if shards.index_at_end else 0, content)
+            for codec in shards.index_codecs:
+                content = codec.decode(content)
+            table = np.frombuffer(content, "<u8").reshape(*shards.counts, 2)
+            if (table[table[..., 0] != _ABSENT] > size).any():
+                raise ValueError("its index points beyond its end")
+            return table
+        return None
+
+    def _decode(self, index: Shape, data: Content, out: np.ndarray) -> None:
         if data is None:
+            # Zarr leaves out chunks that hold only the fill value. A store that is gone looks the same.
+            if not any(self.place.named_files(["zarr.json", ".zarray"])):
+                raise StoreError(f"The record {self.place} is not there any more. Restore it and run again.")
             out[...] = self.fill
             return
         try:
-            if self.codec is None:
-                out[...] = np.frombuffer(data, self.dtype).reshape(self.chunk)
-            elif _declared_size(self.codec.codec_id, data) == out.nbytes:
-                self.codec.decode(data, out)
-            else:
-                out[...] = np.frombuffer(self.codec.decode(data), self.dtype).reshape(self.chunk)
-        except (ValueError, RuntimeError) as error:
-            raise RecordError(
-                f"The record's chunk {self.place / name} is damaged ({error}). Write or copy it again."
-            ) from None
+            for codec in self.codecs:
+                if codec is self.codecs[-1] and _declared_size(codec.codec_id, data) == out.nbytes:
+                    codec.decode(data, out)
+                    return
+                data = np.frombuffer(codec.decode(data), np.uint8).data
+            out[...] = np.frombuffer(data, self.dtype).reshape(self.chunks)
+        except (ValueError, RuntimeError, EOFError, OSError, zlib.error) as error:
+            raise self._damaged(index, error) from None
+
+    def _damaged(self, index: Shape, cause: object) -> RecordError:
+        return RecordError(
+            f"The record's chunk {self.place / self._file(index)} is damaged ({cause}). "
+            "Write or copy it again."
+        )
 
 
-_CODECS = ("zstd", "blosc")
+def _word(value: object) -> object:
+    return getattr(value, "value", value)  # some releases of Zarr give an enumeration
+
+
+def _decoders(chain: Sequence[dict[str, Any]], known: tuple[str, ...]) -> tuple[Codec, ...] | None:
+    """What undoes a chain of Zarr 3 codecs, if it is plain little-endian bytes and then `known` ones."""
+    serializer, *rest = chain
+    endian = _word((serializer.get("configuration") or {}).get("endian", "little"))
+    if serializer["name"] != "bytes" or endian != "little" or any(c["name"] not in known for c in rest):
+        return None
+    return tuple(numcodecs.get_codec({"id": codec["name"]}) for codec in reversed(rest))
 
 
 def _declared_size(codec: str, data: bytes | memoryview) -> int | None:
     """The decoded size in a chunk's header. Decoders accept a buffer that is too large without a word."""
-    if len(data) < 16:
+    if len(data) < 16 or codec not in ("blosc", "zstd"):
         return None
     if codec == "blosc":
         if int.from_bytes(data[12:16], "little") != len(data):

@@ -62,7 +62,3 @@ class Coefficients:
         out = buffer[: size_of(box)].reshape(shape_of(box))
         self.home.read(box, out, buffers)
         return out
-
-    def in_panel_order(self, values: np.ndarray, group: Box) -> np.ndarray:
-        """The group's part of one value per point."""
-        return np.concatenate([np.ravel(values[box]) for box in self.boxes(group)])
