@@ -80,5 +80,12 @@ def format_tones(result: xr.Dataset) -> str:
         [f"band{suffix}", *(f"{band:.6g}" for band in found["band"].values)],
         ["mode", *(str(mode) for mode in found["mode"].values)],
     ]
+    if (found["harmonic"] > 1).any():
+        family = zip(*(found[name].values for name in ("harmonic", "fundamental", "aliased")), strict=True)
+        cells = [
+            f"{n} x {f:.{decimals}f}{', aliased' if folded else ''}" if n > 1 else ""
+            for n, f, folded in family
+        ]
+        columns.append(["harmonic", *cells])
     aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
-    return "\n".join(["Tones", *("  " + "  ".join(row) for row in zip(*aligned, strict=True))])
+    return "\n".join(["Tones", *(("  " + "  ".join(row)).rstrip() for row in zip(*aligned, strict=True))])
