@@ -107,3 +107,43 @@ def test_a_huge_mesh_keeps_only_its_sizes(monkeypatch):
     record, _ = strip(in_cells=True)
     assert cells_of(record) is None
     np.testing.assert_allclose(bd.weights.cell_sizes(record), 0.975 * np.arange(1, 12, 2))
+
+
+@pytest.mark.parametrize("in_cells", [True, False])
+@pytest.mark.parametrize("name", ["a.vtu", "a.vtk", "a.pvd"])
+def test_modes_are_exported_on_their_cells(name, in_cells, tmp_path):
+    pyvista = pytest.importorskip("pyvista")
+    record, cells = strip(in_cells)
+    result = bd.bspod(record, 4).isel(band=[1], point=slice(None, 1, -1))
+    mesh = pyvista.read(bd.export(result, tmp_path / name))
+    mesh = mesh[0] if name == "a.pvd" else mesh
+    places = mesh.cell_centers().points if in_cells else mesh.points
+    np.testing.assert_allclose(places[:, 0], result.x, rtol=1e-6)
+    np.testing.assert_allclose(mesh.area, cells.measure()[0][1 + in_cells :].sum(), rtol=1e-6)
+    data = mesh.cell_data if in_cells else mesh.point_data
+    np.testing.assert_array_equal(data["v_mode0_imag"], result.modes[0, 0, 1].imag)
+
+
+def test_polyhedra_are_exported_beside_other_cells(tmp_path):
+    pyvista = pytest.importorskip("pyvista")
+    corner = Cells.uniform(np.eye(4, 3) - 2, shapes.TETRAHEDRON, np.array([[3, 0, 1, 2]]), in_cells=True)
+    cells = Cells.join([corner, l_prism(), corner])
+    coords = {name: ("point", axis) for name, axis in zip("xyz", cells.measure()[1].T, strict=True)}
+    record = xr.DataArray(np.random.default_rng(0).normal(size=(8, 3)), coords, ("time", "point"))
+    result = bd.bspod(record.assign_coords(cell_coords(cells, record[0])), 2, dt=1)
+    mesh = pyvista.read(bd.export(result, tmp_path / "a.vtu"))
+    assert [(cell.n_points, cell.n_faces) for cell in map(mesh.get_cell, range(3))] == [
+        (4, 4),
+        (12, 8),
+        (4, 4),
+    ]
+    np.testing.assert_allclose(from_pyvista(mesh, in_cells=True).sizes(), [1 / 6, 14, 1 / 6])
+
+
+def test_fields_whose_names_collide_stay_apart(tmp_path):
+    pyvista = pytest.importorskip("pyvista")
+    record, _ = strip(in_cells=True)
+    result = bd.bspod(xr.Dataset({"u<": record.u, "u>": record.v, "u_2": 3 * record.u}), 4).isel(band=0)
+    mesh = pyvista.read(bd.export(result, tmp_path / "a.vtu"))
+    for name, expected in zip(("u_", "u_3", "u_2"), result.modes[0], strict=True):
+        np.testing.assert_array_equal(mesh[f"{name}_mode0_real"], expected.real)

@@ -83,7 +83,8 @@ def read(step: Step, options: ReadOptions) -> Snapshot:
     def claim(block: _Block) -> tuple[int, ...]:
         columns = block.columns()
         count = len(columns.defaults) if prefers_cells else bool(columns.defaults)
-        return columns.count_of(options.variables), "u" in columns, count, block.in_cells == prefers_cells
+        is_preferred = block.in_cells == prefers_cells
+        return columns.count_of(options.variables), "u" in columns, count, bool(columns), is_preferred
 
     best = max(at_points + in_cells, key=claim)
     kept, others = (in_cells, at_points) if best.in_cells else (at_points, in_cells)

@@ -136,6 +136,8 @@ def _reader(path: str) -> "vtkAlgorithm":
         reader.SetFileName(path)
     reader.UpdateInformation()
     if name == "vtkDataSetReader":
+        if re.search(rb"\nASCII\s", head.data[:400]):
+            _require_last_array(path)
         for what in ("Scalars", "Vectors", "Tensors", "Fields", "ColorScalars"):
             getattr(reader, f"SetReadAll{what}")(True)
     elif kind == "CGNS":
@@ -173,7 +175,32 @@ def _require_plausible(head: Head) -> None:
         require_plausible((b - a + 1 for a, b in zip(ends[::2], ends[1::2], strict=False)), head.path)
 
 
+def _require_last_array(path: str) -> None:
+    """Refuse legacy text that stops within an array, the rest of which VTK may leave as it lay in memory."""
+    with open(path, "rb") as file:
+        data = file.read()
+    start = data.rfind(b"\n", 0, max(data.rfind(b" float"), data.rfind(b" double"))) + 1
+    section = max(data.rfind(b"\nPOINT_DATA ", 0, start), data.rfind(b"\nCELL_DATA ", 0, start))
+    end = data.find(b"\n", start)
+    if section < 0 or end < 0:
+        return
+    words, count = data[start:end].split(), int(data[section : section + 40].split()[1])
+    if words[0] == b"SCALARS":
+        # The two words are those of its lookup table.
+        needed = 2 + count * int(words[3] if words[3:] else 1)
+    elif len(words) == 4 and words[1].isdigit() and words[2].isdigit():
+        needed = int(words[1]) * int(words[2])
+    else:
+        needed = count * {b"VECTORS": 3, b"TENSORS": 9}.get(words[0], 0)
+    is_word = np.frombuffer(data, np.uint8, offset=end) > ord(" ")
+    if np.count_nonzero(is_word[1:] > is_word[:-1]) < needed:
+        raise ValueError("its last array stops short")
+
+
 def _times(reader: "vtkAlgorithm") -> list[float]:
+    # This one gives time 0 whatever the file says.
+    if reader.IsA("vtkMultiBlockPLOT3DReader"):
+        return []
     key = import_module("vtkmodules.vtkCommonExecutionModel").vtkStreamingDemandDrivenPipeline.TIME_STEPS()
     return list(reader.GetOutputInformation(0).Get(key) or ())
 
