@@ -30,7 +30,7 @@ ReadStamp = Callable[[str, ReadOptions], Stamp | None]
 # Small snapshots still make enough tasks to share out.
 _MOST_PER_TASK = 64
 # The grid of more points than this is not sent to workers. They find it again, if they need it at all.
-_MOST_SENT = 2**12
+_MOST_SENT = 2**9
 _FOUND: dict[str, Grid] = {}
 _FINDING = threading.Lock()
 
