@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 
 import h5py
 import numpy as np
@@ -12,6 +13,7 @@ from bspod_dask.io.mesh.kept import cells_of
 
 pyvista = pytest.importorskip("pyvista")
 
+XINCLUDE = "https://www.w3.org/2001/XInclude"
 TIME = np.arange(1, 7) / 10
 J, I = np.mgrid[:3, :4]  # noqa: E741
 POINTS = np.column_stack([(I**2 + 0.25 * J).ravel(), (J + 0.125 * I**2).ravel(), np.zeros(12)])
@@ -52,8 +54,8 @@ def ensight(folder, steps=range(6)):
     for step in steps:
         (folder / f"cut.{step:03}.p").write_text(f"p\npart\n{1:10}\ncoordinates\n{lines(P[step])}")
     (folder / "cut.case").write_text(
-        "FORMAT\ntype: ensight gold\n\nGEOMETRY\nmodel: geometry\n\nVARIABLE\nscalar per node: 1 p cut.***.p\n"
-        f"\nTIME\ntime set: 1\nnumber of steps: {len(steps)}\nfilename start number: {steps[0]}\n"
+        "FORMAT\ntype: ensight gold\n\nGEOMETRY\nmodel: geometry\n\nVARIABLE\nscalar per node: 1 p cut.***.p"
+        f"\n\nTIME\ntime set: 1\nnumber of steps: {len(steps)}\nfilename start number: {steps[0]}\n"
         f"filename increment: 1\ntime values:\n{lines(TIME[steps])}"
     )
 
@@ -79,6 +81,18 @@ def xdmf(folder):
     (folder / "run.xdmf").write_text(
         f'<?xml version="1.0"?><Xdmf Version="3.0"><Domain>{grids}</Domain></Xdmf>'
     )
+
+
+def xdmf_with_shared_mesh(folder):
+    """As DOLFINx and meshio write it: a bare mesh, and a series for each field that refers to it."""
+    xdmf(folder)
+    text = (folder / "run.xdmf").read_text()
+    mesh = re.search("<Topology.*?</Geometry>", text)[0]
+    link = """<xi:include xpointer="xpointer(//Grid[@Name='mesh']/*[self::Topology or self::Geometry])"/>"""
+    grids = re.search("<Domain>(.*)</Domain>", text)[1].replace(mesh, link)
+    bare = f'<Grid Name="mesh" GridType="Uniform">{mesh}</Grid>'
+    domain = f"""<Domain>{bare}{grids.replace('Name="p"', 'Name="T"')}{grids}</Domain>"""
+    (folder / "run.xdmf").write_text(f'<Xdmf Version="3.0" xmlns:xi="{XINCLUDE}">{domain}</Xdmf>')
 
 
 def vtkhdf(folder):
@@ -142,7 +156,18 @@ def nek5000(folder):
         (folder / f"jet0.f{step + 1:05}").write_bytes(head.encode() + b"".join(p.tobytes() for p in parts))
 
 
-FORMS = [series, sampled, ensight, ensight_by_time, xdmf, vtkhdf, cgns, plot3d, nek5000]
+FORMS = [
+    series,
+    sampled,
+    ensight,
+    ensight_by_time,
+    xdmf,
+    xdmf_with_shared_mesh,
+    vtkhdf,
+    cgns,
+    plot3d,
+    nek5000,
+]
 
 
 @pytest.mark.parametrize("write", FORMS)
@@ -229,6 +254,15 @@ def test_times_that_ensight_rounds_together_are_refused(tmp_path):
     case = tmp_path / "cut.case"
     case.write_text(case.read_text().replace("3.00000e-01", "2.00000e-01"))
     with pytest.raises(bd.RecordError, match="6 steps, but only 5 different times"):
+        bd.open_record(tmp_path)
+
+
+def test_ensight_variables_at_other_times_are_refused(tmp_path):
+    ensight(tmp_path)
+    case = tmp_path / "cut.case"
+    text = case.read_text().replace("VARIABLE\n", "VARIABLE\nscalar per node: 2 T cut.***.p\n")
+    case.write_text(text + "time set: 2\nnumber of steps: 2\nfilename numbers: 0 5\ntime values: 0.1 0.6\n")
+    with pytest.raises(bd.RecordError, match="at different times"):
         bd.open_record(tmp_path)
 
 

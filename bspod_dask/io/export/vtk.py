@@ -74,6 +74,7 @@ def write_vtk(result: xr.Dataset, to: Destination) -> None:
 
 def _target(grid: xr.DataArray, to: Destination, suffix: str) -> _Target:
     """The user's mesh, else the cells that the result keeps, else a grid or cloud from its coordinates."""
+    order: np.ndarray | slice = slice(None)
     if to.mesh is not None:
         cells, order, own = match_mesh(grid, to.mesh)
         if own is not None and own.IsA("vtkStructuredGrid") and suffix != ".vtu":
@@ -87,16 +88,15 @@ def _target(grid: xr.DataArray, to: Destination, suffix: str) -> _Target:
         if kept and not kept.in_cells and not is_cloud and len(kept) == math.prod(size - 1 for size in sizes):
             kept = None
         if kept:
-            return _Target(Geometry.unstructured(kept), grid[INDEX].dims, slice(None))
+            return _Target(Geometry.unstructured(kept), grid[INDEX].dims, order)
         if not is_cloud and suffix != ".vtu":
             geometry = Geometry.structured(points_of(grid), (*sizes, 1, 1, 1)[:3], False, grid.size)
-            return _Target(geometry, grid.dims, slice(None))
+            return _Target(geometry, grid.dims, order)
         index = np.arange(grid.size, dtype=np.int32)
         if is_cloud or not sizes:
             cells = Cells.uniform(points_of(grid), shapes.VERTEX, index[:, None], in_cells=False)
         else:
             cells = Cells.between(points_of(grid), index.reshape(1, *sizes[::-1]))
-        order = slice(None)
     if suffix == ".vts":
         raise OptionError("The points are not a structured grid, which .vts needs. Write .vtu or .pvd.")
     return _Target(Geometry.unstructured(cells), grid.dims, order)
@@ -168,13 +168,13 @@ def _write_files(result: xr.Dataset, target: _Target, files: Sequence[Path], max
 
     def names(key: str, at: dict[Hashable, int]) -> list[str]:
         own = [words[dim][at[dim]] for dim in words if dim in at and words[dim]]
-        name = "_".join(filter(None, (stem, *own, key != "modes" and key)))
+        name = "_".join(filter(None, (stem, *own, "" if key == "modes" else key)))
         return [f"{name}_real", f"{name}_imag"] if sources[key].dtype.kind == "c" else [name]
 
     starts = []
     for number, file in enumerate(files):
         bands = slice(None) if is_single else slice(number, number + 1)
-        fields = {}
+        fields: dict[str, np.dtype] = {}
         for key, source in sources.items():
             own = source.isel(band=bands, missing_dims="ignore")
             sizes = {dim: size for dim, size in own.sizes.items() if dim not in target.dims}

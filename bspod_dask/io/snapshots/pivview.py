@@ -19,8 +19,8 @@ def read(path: str, options: ReadOptions) -> Snapshot:
         vectors = entries.get("velocity") or entries["piv_data"]
         values, attrs = vectors.read(), vectors.attrs
         fields = dict(zip(VELOCITIES, np.moveaxis(values, -1, 0), strict=False))
-        units = dict.fromkeys(POSITIONS, attrs.get("coord_units", ""))
-        units |= dict.fromkeys(fields, attrs.get("units", ""))
+        units = dict.fromkeys(POSITIONS, str(attrs.get("coord_units", "")))
+        units |= dict.fromkeys(fields, str(attrs.get("units", "")))
         if "piv_flags" in entries:
             flags = entries["piv_flags"].read().astype(np.uint8)
             rejected = (flags & _FILTERED > 0) & (flags & (_INTERPOLATED | _REPLACED) == 0)

@@ -23,12 +23,19 @@ def file_names(path: str) -> list[list[str]]:
     for key, words in entries:
         own = sets.setdefault(words[0], {}) if key == "time set" else own
         own.setdefault(key, words)
-    names = []
+    names, clocks = [], set()
     for key, words in entries:
         if not re.fullmatch(r"model|(?:scalar|vector|tensor \w+) per (?:node|element)", key):
             continue
         name = words[words.index("change_coords_only") - 1 if "change_coords_only" in words else -1]
         steps = sets.get(words[0]) or next(iter(sets.values()), {})
+        if key != "model" and words[0] in sets and len(times := steps.get("time values", [])) > 1:
+            clocks.add(tuple(times))
+        if len(clocks) > 1:
+            raise RecordError(
+                f"{path} has variables at different times, which VTK would hold from one to the next. "
+                "Keep only the VARIABLE lines of one time set, in a copy of the file."
+            )
         if not (stars := re.search(r"\*+", name)):
             names.append([name])
             continue

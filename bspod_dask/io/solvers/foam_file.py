@@ -121,7 +121,7 @@ def streams(path: str) -> list[Stream]:
         return [Stream(data, header, at)]
     # The blocks' own header is in the first of them, or in newer versions beside the container's.
     header |= {key.removeprefix("data."): value for key, value in header.items() if key.startswith("data.")}
-    found = []
+    found: list[Stream] = []
     while start := _BLOCK.search(data, at):
         at = start.end() + int(start[1])
         if data[at : at + 1] != b")":

@@ -109,7 +109,7 @@ def _header(path: str) -> _Header:
         words = file.read(_HEADER_BYTES).decode("latin-1").split()
         order = "<" if abs(np.frombuffer(file.read(4), "<f4")[0] - _ENDIAN_MARK) < 1e-4 else ">"
         size, nx, ny, nz, elements, all_elements = map(int, words[1:7])
-        widths = {}
+        widths: dict[str, int] = {}
         for letter, count in re.findall(r"([XUPTS])(\d*)", "".join(words[11:]).split(".")[0]):
             if letter == "S":
                 widths |= {f"s{index + 1}": 1 for index in range(int(count[:2]))}

@@ -31,10 +31,10 @@ class Step(NamedTuple):
 
     label: str
     paths: tuple[str, ...]
-    index: int | None = None
+    number: int | None = None
 
     def __str__(self) -> str:
-        return self.paths[0] + ("" if self.index is None else f" at step {self.index}")
+        return self.paths[0] + ("" if self.number is None else f" at step {self.number}")
 
 
 class _Block(NamedTuple):
@@ -62,8 +62,13 @@ class _Block(NamedTuple):
         """Equal for equal meshes."""
         arrays = [self.mesh.points]
         if self.in_cells:
-            arrays += [getattr(self.mesh, name, ()) for name in ("dimensions", "cell_connectivity", "faces")]
-        return (self.mesh.n_points, self.mesh.n_cells, *(zlib.crc32(np.ascontiguousarray(a)) for a in arrays))
+            lists = "faces" if self.mesh.IsA("vtkPolyData") else "cell_connectivity"
+            arrays += [getattr(self.mesh, name, ()) for name in ("dimensions", lists)]
+        return (
+            self.mesh.n_points,
+            self.mesh.n_cells,
+            *(zlib.crc32(np.ascontiguousarray(a).data) for a in arrays),
+        )
 
     def places(self) -> np.ndarray:
         return np.asarray(self.mesh.cell_centers().points if self.in_cells else self.mesh.points)
@@ -71,7 +76,7 @@ class _Block(NamedTuple):
 
 def read(step: Step, options: ReadOptions) -> Snapshot:
     """The values of the blocks that have the fields, as one list."""
-    loaded = [block for path in step.paths for block in load(path, step.index).blocks]
+    loaded = [block for path in step.paths for block in load(path, step.number).blocks]
     # FEniCS numbers its arrays, and names the file after the field.
     stem = re.sub(r"[\d_.-]*$", "", os.path.splitext(os.path.basename(step.paths[0]))[0]) or "f"
     meshes, left_out = choose_meshes(loaded, options.region, str(step))
@@ -161,7 +166,7 @@ def _without_ghosts(mesh: "DataSet") -> "DataSet":
     """Without the cells that are copies of another processor's."""
     if _GHOSTS not in mesh.cell_data or not (is_copy := mesh.cell_data[_GHOSTS] & _DUPLICATE > 0).any():
         return mesh
-    own = mesh.extract_cells(np.flatnonzero(~is_copy))
+    own = mesh.extract_cells(np.asarray(~is_copy, bool))
     own.point_data.pop("vtkOriginalPointIds", None)
     own.cell_data.pop("vtkOriginalCellIds", None)
     return own
@@ -169,7 +174,8 @@ def _without_ghosts(mesh: "DataSet") -> "DataSet":
 
 def _blocks(meshes: Sequence[tuple[str, "DataSet"]], in_cells: bool, stem: str) -> list[_Block]:
     """One for each mesh. XDMF may repeat a mesh for each of its fields."""
-    blocks: dict[tuple[int, ...], _Block] = {}
+    blocks: list[_Block] = []
+    by_key: dict[tuple[int, ...], _Block] = {}
     for name, mesh in meshes:
         data = mesh.cell_data if in_cells else mesh.point_data
         arrays = {key: np.asarray(data[key]) for key in data.keys()}  # noqa: SIM118
@@ -179,8 +185,13 @@ def _blocks(meshes: Sequence[tuple[str, "DataSet"]], in_cells: bool, stem: str) 
         if len(arrays) == len(meshes) == 1 and re.fullmatch(r"f_\d+", next(iter(arrays))):
             arrays = {stem: next(iter(arrays.values()))}
         block = _Block(name, mesh, in_cells, arrays)
-        blocks.setdefault(block.key() if len(meshes) > 1 else (), block).arrays.update(arrays)
-    return list(blocks.values())
+        twin = by_key.setdefault(block.key() if len(meshes) > 1 else (), block)
+        # Two sides of a baffle have one mesh and the same fields, and both count.
+        if twin is block or twin.arrays.keys() & arrays.keys():
+            blocks.append(block)
+        else:
+            twin.arrays.update(arrays)
+    return blocks
 
 
 def _cells(blocks: Sequence[_Block]) -> Cells | None:

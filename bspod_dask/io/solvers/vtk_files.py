@@ -1,6 +1,5 @@
 """Which of VTK's readers a file needs, and the blocks and times that it finds there."""
 
-import os
 import re
 import threading
 from collections.abc import Iterator
@@ -9,7 +8,6 @@ from functools import lru_cache
 from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
-from xml.sax.saxutils import escape
 
 import numpy as np
 from scipy.io import netcdf_file
@@ -17,7 +15,7 @@ from scipy.io import netcdf_file
 from bspod_dask.errors import RecordError
 from bspod_dask.io.paths import import_extra, reading, require_plausible, token
 from bspod_dask.io.sniff import Head
-from bspod_dask.io.solvers import plot3d
+from bspod_dask.io.solvers import plot3d, xdmf
 from bspod_dask.io.solvers.signatures import kind_of
 
 if TYPE_CHECKING:
@@ -72,7 +70,11 @@ def load(path: str, index: int | None = None) -> Contents:
             reader.Update()
         output = reader.GetOutputDataObject(0)
         blocks = []
-        for name, leaf in _leaves(output, "", path):
+        leaves = list(_leaves(output, "", path))
+        if reader.IsA("vtkXdmfReader") and len(timed := xdmf.has_times(path, token([path]))) > sum(timed) > 0:
+            grids = [(str(n), output.GetBlock(n)) for n in np.flatnonzero(timed)]
+            leaves = [leaf for name, grid in grids for leaf in _leaves(grid, name, path)]
+        for name, leaf in leaves:
             _require_whole(leaf, path)
             # The reader may fill the same objects again for the next time.
             own = leaf.NewInstance()
@@ -129,7 +131,7 @@ def _reader(path: str) -> "vtkAlgorithm":
         plot3d.set_up(reader, path)
     elif kind == "EnSight":
         reader.SetCaseFileName(path)
-    elif kind == "XDMF" and (text := _in_double(path)):
+    elif kind == "XDMF" and (text := xdmf.in_double(path)):
         reader.SetInputString(text)
         reader.SetReadFromInputString(True)
     else:
@@ -152,18 +154,6 @@ def _reader(path: str) -> "vtkAlgorithm":
         for where in (reader.NODAL, reader.ELEM_BLOCK):
             reader.SetAllArrayStatus(where, 1)
     return reader
-
-
-def _in_double(path: str) -> str | None:
-    """XDMF with the precision of its HDF5 arrays stated. FEniCS omits it, and the default is single."""
-    with open(path, encoding="utf-8", errors="replace") as file:
-        text = file.read()
-    unstated = r"<DataItem(?![^>]*(?:Precision|Type\s*=\s*.(?:U?Int|U?Char)))(?=[^>]*Format\s*=\s*.HDF)"
-    text, count = re.subn(unstated, '<DataItem Precision="8"', text)
-    folder = os.path.dirname(path)
-    if not count or re.search(r"href|Format\s*=\s*.Binary", text) or not folder.isascii() or ":" in folder:
-        return None
-    return re.sub(r"(?<=>)\s*([^<>\n]+?)(?=:/)", lambda name: os.path.join(escape(folder), name[1]), text)
 
 
 def _require_plausible(head: Head) -> None:
@@ -206,18 +196,17 @@ def _times(reader: "vtkAlgorithm") -> list[float]:
 
 
 def _leaves(node: "vtkDataObject | None", name: str, path: str) -> Iterator[tuple[str, "vtkDataSet"]]:
-    if node is None or node.IsA("vtkDataSet"):
-        yield from [(name, node)] if node and node.GetNumberOfElements(node.POINT) else ()
+    from vtkmodules.vtkCommonDataModel import vtkDataObjectTree, vtkDataSet
+
+    if node is None or isinstance(node, vtkDataSet):
+        yield from [(name, node)] if node and node.GetNumberOfPoints() else ()
         return
     kinds = ("Block", "PartitionedDataSet", "Partition")
-    if not (
-        kind := next((kind for kind in kinds if hasattr(node, f"GetNumberOf{kind}s")), None)
-    ) or not node.IsA("vtkDataObjectTree"):
-        raise RecordError(
-            f"{path} is a {node.GetClassName()}, which is not read. Resample it and save it as .vtu."
-        )
+    kind = next((kind for kind in kinds if hasattr(node, f"GetNumberOf{kind}s")), None)
+    if not kind or not isinstance(node, vtkDataObjectTree):
+        raise RecordError(f"{path} is a {node.GetClassName()}, which is not read. Resample it as .vtu.")
     for index in range(getattr(node, f"GetNumberOf{kind}s")()):
-        has_name = node.HasMetaData(index) and node.GetMetaData(index).Get(node.NAME())
+        has_name = node.HasMetaData(index) and node.GetMetaData(index).Get(node.NAME())  # type: ignore[arg-type]
         own = has_name or ("" if kind == "Partition" else str(index))
         yield from _leaves(getattr(node, f"Get{kind}")(index), f"{name}/{own.strip()}".strip("/"), path)
 
@@ -247,5 +236,5 @@ def _stamp(holder: "vtkDataObject") -> float | None:
 
 def as_written(times: list[float]) -> list[float]:
     """Times that went through single precision, as the decimals that they were: 0.1 for 0.10000000149."""
-    singles = np.float32(times)
-    return [float(str(time)) for time in np.ravel(singles)] if np.array_equal(singles, times) else times
+    singles = np.array(times, np.float32)
+    return [float(str(time)) for time in singles] if np.array_equal(singles, times) else times
