@@ -72,7 +72,7 @@ def xdmf(folder):
     grids = "".join(
         '<Grid GridType="Uniform"><Topology TopologyType="Quadrilateral" NumberOfElements="6">'
         '<DataItem Dimensions="6 4" NumberType="UInt" Format="HDF">run.h5:/quads</DataItem></Topology>'
-        '<Geometry GeometryType="XYZ"><DataItem Dimensions="12 3" Format="HDF">run.h5:/points</DataItem>'
+        '<Geometry GeometryType="XYZ"><DataItem Dimensions="12 3" Format="HDF">run.h5:points</DataItem>'
         f'</Geometry><Time Value="{time}"/><Attribute Name="p" Center="Node">'
         f'<DataItem Dimensions="12" Format="HDF">run.h5:/p{step}</DataItem></Attribute></Grid>'
         for step, time in enumerate(TIME)

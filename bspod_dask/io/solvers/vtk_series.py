@@ -21,7 +21,7 @@ from bspod_dask.io.snapshots.open import of_region, times_of_folders
 from bspod_dask.io.snapshots.series import open_series, stamped_times
 from bspod_dask.io.snapshots.snapshot import Stamp
 from bspod_dask.io.sniff import Head
-from bspod_dask.io.solvers import ensight, plot3d
+from bspod_dask.io.solvers import ensight, plot3d, xdmf
 from bspod_dask.io.solvers.signatures import is_collection, kind_of
 from bspod_dask.io.solvers.vtk import Step, read
 from bspod_dask.io.solvers.vtk_files import as_written, load, times_in
@@ -154,7 +154,7 @@ def _parts(path: str) -> list[str]:
     if kind == "EnSight":
         return [own for files in _ensight_files(path) for own in files]
     if kind == "XDMF":
-        pattern = r">\s*([^<>\n]+?):/"
+        pattern = xdmf.HDF5_FILE
     elif kind == "PLOT3D list":
         pattern = r'"(?:xyz|q|function)"\s*:\s*"([^"]+)"'
     elif kind == "VTK" and re.search(rb"<VTKFile[^>]*\stype=.(?:vtk|P[A-Z])", head.data):

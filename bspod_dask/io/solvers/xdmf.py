@@ -6,6 +6,9 @@ from functools import lru_cache
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
+# The file in an item such as <DataItem>run.h5:/mesh/points</DataItem>.
+HDF5_FILE = r"(?<=>)\s*+([^<>\n]+)(?=:[^:<>]*</DataItem)"
+
 
 def in_double(path: str) -> str | None:
     """XDMF with the precision of its HDF5 arrays stated. FEniCS omits it, and the default is single."""
@@ -17,7 +20,7 @@ def in_double(path: str) -> str | None:
     folder = os.path.dirname(path)
     if not count or re.search(r"href|Format\s*=\s*.Binary", text) or not folder.isascii() or ":" in folder:
         return None
-    return re.sub(r"(?<=>)\s*([^<>\n]+?)(?=:/)", lambda name: os.path.join(escape(folder), name[1]), text)
+    return re.sub(HDF5_FILE, lambda name: os.path.join(escape(folder), name[1]), text)
 
 
 @lru_cache(maxsize=1)
