@@ -69,7 +69,8 @@ def _counted(paths: Sequence[str], head: str) -> list[str] | None:
     """`paths` in order if one whole number counts them in equal steps, as in most series."""
     tail = os.path.commonprefix([path[::-1] for path in paths])[::-1].lstrip("0123456789")
     middles = [path[len(head) : len(path) - len(tail)] for path in paths]
-    if head.endswith(("-", ".", "+")) or not all(map(str.isdecimal, middles)):
+    is_part = re.search(r"(\d\.|\de[-+]|[/\\=_]-|^-)$", head, re.I)  # of a decimal or negative number
+    if is_part or not all(map(str.isdecimal, middles)):
         return None
     numbers, ordered = zip(*sorted(zip(map(int, middles), paths, strict=True)), strict=True)
     step = numbers[1] - numbers[0]
