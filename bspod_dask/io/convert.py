@@ -23,7 +23,7 @@ from bspod_dask.engine.source.record import Source
 from bspod_dask.errors import OptionError, RecordError, ResourceError, StoreError
 from bspod_dask.io.arrays.layout import FIELDS_ATTR
 from bspod_dask.io.open import open_record
-from bspod_dask.labels.record import as_field
+from bspod_dask.labels.record import as_field, decoded
 from bspod_dask.labels.time_axis import find_time_dim, parse_step, step_from
 from bspod_dask.options import flag, protect_input
 from bspod_dask.storage.array_files import ArrayFiles
@@ -160,6 +160,7 @@ def _as_record(
         record = record.to_dataset(name=record.name or "data")
     if "bspod_dask_version" in record.attrs and "format_version" in record.attrs:
         raise RecordError("This is a result or a Fourier transform, not a record. Write it with export.")
+    record = decoded(record)
     time = find_time_dim(record, time_dim)
     if time != "time":
         record = (

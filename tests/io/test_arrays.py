@@ -47,7 +47,7 @@ def test_labelled_files(kind, tmp_path):
     assert found.p.encoding["source"] == found.encoding["source"] == str(tmp_path / "no suffix")
     assert list(bd.open_record(tmp_path / "no suffix", variables="vorticity").data_vars) == ["vorticity"]
     if "zarr" in kind:
-        assert isinstance(Field.of(found.p.data, range(4)).array, ZarrChunks)
+        assert isinstance(Field.of(found.p.data, range(4)).reader, ZarrChunks)
 
 
 def test_zarr_chunks_shards_and_bare_arrays(tmp_path):
