@@ -51,7 +51,8 @@ def tones_if_known(result: xr.Dataset) -> xr.Dataset:
     """The tones; none if a selection has dropped the leading modes, among which they are found."""
     if "band" in result.dims and np.array_equal(result["mode"], np.arange(result.sizes.get("mode", -1))):
         return tones(result)
-    return xr.Dataset({name: ("tone", np.empty(0)) for name in ("frequency", "power", "band", "mode")})
+    names = ("frequency", "power", "band", "mode", "fundamental", "harmonic", "aliased")
+    return xr.Dataset({name: ("tone", np.empty(0)) for name in names})
 
 
 def pick_mode(result: xr.Dataset, job: str, frequency: float | None, mode: int | None) -> Mode:

@@ -132,9 +132,7 @@ def curves(result: xr.Dataset, kind: str, scale: FrequencyScale, level: float | 
     values = xr.Dataset({"y": eigenvalue})
     if level is not None:
         bounds = confidence_bounds(result, level)
-        values = values.assign(
-            {name: bounds[name] for name in ("lower", "upper", "estimate") if name in bounds}
-        )
+        values = values.assign({name: bounds[name] for name in ("lower", "upper", "estimate")})
     if kind == "fraction":
         if "order" not in result.dims:
             raise OptionError("A fraction needs all_eigenvalues, which a selection has dropped. Keep them.")
@@ -213,10 +211,13 @@ def _draw_interval(ax: Axes, curve: xr.Dataset, color: ColorType, name: str) -> 
     curve = curve.sortby("x")
     x, lower, upper = (curve[key].values for key in ("x", "lower", "upper"))
     drawn = (x != 0) | (ax.get_xscale() == "linear")
+    estimate, floor = np.where(drawn, curve["estimate"], np.nan), ax.dataLim.y0 / 4
     ax.fill_between(x, lower, upper, drawn, color=color, alpha=0.2, linewidth=0, label=name)
-    if "estimate" in curve and (curve["y"] > upper).any():
-        estimate = np.where(drawn, curve["estimate"], np.nan)
+    if (curve["y"] > upper).any():
         ax.plot(x, estimate, color=color, linestyle="--", linewidth=0.8, label="less the noise")
+    if ax.get_yscale() == "log":
+        # A mode lost in the noise may be as small as 0, which must not set the range.
+        ax.dataLim.intervaly = max(ax.dataLim.y0, floor), ax.dataLim.y1
 
 
 def _add_legend(ax: Axes) -> None:

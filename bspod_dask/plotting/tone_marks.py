@@ -17,8 +17,7 @@ def mark_tones(ax: Axes, tones: xr.Dataset, scale: FrequencyScale) -> None:
     """A line at each tone, and the frequencies of the strongest above the axes."""
     if not tones.sizes["tone"]:
         return
-    frequencies = tones["frequency"].values
-    aliased = np.broadcast_to(tones.get("aliased", False), frequencies.shape)
+    frequencies, aliased = tones["frequency"].values, tones["aliased"].values
     for name, color, chosen in (("tone", "0.4", ~aliased), ("aliased tone", "C3", aliased)):
         for index, f in enumerate(frequencies[chosen] * scale.factor):
             ax.axvline(f, color=color, ls=":", lw=0.8, zorder=0, label=None if index else name)

@@ -84,6 +84,13 @@ def test_a_logarithmic_axis_keeps_negative_frequencies_and_drops_zero(record):
     assert 9 < ax.get_xlim()[0] < 10
 
 
+def test_a_mode_lost_in_noise_shows_its_estimate_and_keeps_the_range():
+    result = bd.bspod(np.random.default_rng(0).normal(size=(400, 2000)), n_f=40, dt=1)
+    ax = result.spod.plot_spectrum(ax=new_axes())
+    np.testing.assert_array_equal(curves(ax)["less the noise"][1], result.spod.confidence().estimate[:, 0])
+    assert ax.get_ylim()[0] > result.eigenvalue.min() / 6
+
+
 def test_units_are_not_claimed_where_weights_change_them(record):
     ax = bd.bspod(record, n_f=40, weights=0.1).spod.plot_spectrum(ax=new_axes())
     assert ax.get_ylabel() == "power spectral density"
