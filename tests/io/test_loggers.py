@@ -144,6 +144,8 @@ def test_dates_through_midnight(form, tmp_path):
 def test_zones_of_time_and_dates_in_doubt(tmp_path):
     text = "time p\n2024-03-31 01:59:00+01:00 1\n2024-03-31 03:00:00+02:00 2\n2024-03-30 21:31:00-03:30 3\n"
     np.testing.assert_array_equal(np.diff(read(tmp_path, text).time), np.timedelta64(1, "m"))
+    serial = read(tmp_path, "date,p\n45413.5,1\n45413.75,2\n").time
+    np.testing.assert_array_equal(serial, np.array(["2024-05-01T12", "2024-05-01T18"], "datetime64[ns]"))
     with pytest.raises(bd.RecordError, match="day or the month first"):
         read(tmp_path, "date,p\n01/01/2024,1\n01/02/2024,2\n01/03/2024,1\n")
 
@@ -243,19 +245,24 @@ def test_long_table_with_numbers_of_frames(tmp_path):
     assert float(record.time[1]) == 0.5
 
 
-def test_workbook(tmp_path):
+@pytest.mark.parametrize("clock", ["1900", "1904", "of day"])
+def test_workbook(clock, tmp_path):
     openpyxl = pytest.importorskip("openpyxl")
     book = openpyxl.Workbook()
     book.active.append(["Operator", "A"])
     sheet = book.create_sheet("data")
     times = pd.Timestamp("2024-05-01") + pd.to_timedelta(np.arange(N) * 4, "ms")
-    rows = ([time.to_pydatetime(), *values] for time, values in zip(times, P, strict=True))
-    for row in (["Rig 4"], [], ["Time", "p1", "p2", "p3", "note"], *rows, ["Total", 1, 2, 3]):
+    if clock == "1904":
+        book.epoch = openpyxl.utils.datetime.CALENDAR_MAC_1904
+    stamps = times.time if clock == "of day" else times.to_pydatetime()
+    rows = ([None, stamp, *values] for stamp, values in zip(stamps, P, strict=True))
+    for row in (["Rig 4"], [], [None, "Time", "p1", "p2", "p3", "note"], *rows, [None, "Total", 1, 2, 3]):
         sheet.append(row)
+    sheet["C9"].number_format = '[Red]0.0 "days"'
     book.save(tmp_path / "a.xlsx")
     record = bd.open_record(tmp_path)
     np.testing.assert_array_equal(record.p, P)
-    np.testing.assert_array_equal(record.time, times)
+    np.testing.assert_array_equal(record.time, TIME if clock == "of day" else times)
     assert {"sheet 'Sheet'", "row 'Total'", "'note'"} == set(record.encoding["left_out"])
 
 

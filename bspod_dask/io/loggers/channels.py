@@ -170,7 +170,7 @@ def _choose(
 ) -> list[str]:
     """The columns to read. A name such as p stands for p1, p2 and so on."""
     chosen = [] if options.variables else [name for name in names if name not in left_out]
-    for wanted in options.variables or ():
+    for wanted in (name.replace("/", "_") for name in options.variables or ()):
         family = [name for name in names if _stem(name).lower() == wanted.lower() and wanted not in names]
         chosen += family or match_variables([wanted], names, path)
     if not chosen:

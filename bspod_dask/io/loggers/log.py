@@ -30,6 +30,8 @@ from bspod_dask.spelling import did_you_mean
 
 # The days that spreadsheets count, from 1954 to 2119.
 _SERIAL_DAYS = (2e4, 8e4)
+_SERIAL = "days of a spreadsheet"
+_DAY_ZERO = np.datetime64("1899-12-30", "ms")
 
 
 class Part(NamedTuple):
@@ -51,6 +53,7 @@ class Layout:
     labels: frozenset[int] = frozenset()
     clock: tuple[int, ...] = ()
     day_first: bool = True
+    is_serial: bool = False
 
     def rows(self, span: Span) -> Rows:
         return Rows(span.path, span.read(), span.line, self.delimiter)
@@ -78,6 +81,8 @@ class Layout:
                 f"Row {np.isfinite(times).argmin() + 1} from line {rows.line} of {rows.path} has no time in "
                 f"its column {self.names[self.clock[0]]!r}. Repair or remove that row."
             )
+        elif self.is_serial:
+            times = _DAY_ZERO + np.rint(times * 86_400_000).astype("timedelta64[ms]")
         return Part(times, columns, left_out)
 
 
@@ -144,7 +149,7 @@ def open_log(path: str, options: ReadOptions, like: Log | None = None) -> Log:
         layout, labels=layout.labels - _filled_later({at for at in blank if titles[at]}, layout, rows)
     )
     clock, unit = _find_clock(names, units, layout.table(rows).columns, options, path)
-    layout = replace(layout, clock=clock)
+    layout = replace(layout, clock=clock, is_serial=unit == _SERIAL)
     if set(clock) & layout.labels:
         stamps = (
             layout.stamps(layout.table(layout.rows(span)).columns) for span, _ in spans(path, rows.line)
@@ -228,7 +233,7 @@ def _find_clock(
         clocks += [at for at in numeric if names[at].lower() == "date" and _is_serial(columns[at])]
     for at in clocks[:1]:
         is_serial = names[at].lower().startswith("date") and _is_serial(columns[at])
-        return (at,), "day" if is_serial else clock_unit(names[at], units[at]) or units[at]
+        return (at,), _SERIAL if is_serial else clock_unit(names[at], units[at]) or units[at]
     hours = [at for at in dated if ":" in columns[at][0] + columns[at][-1]]
     days = [at for at in dated if at not in hours]
     if hours:

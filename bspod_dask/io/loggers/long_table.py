@@ -5,7 +5,7 @@ import math
 import os
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import dask.array as da
@@ -101,11 +101,8 @@ def open_long(logs: Sequence[Log], options: ReadOptions) -> xr.Dataset | None:
     if survey is None:
         return None
     times, count = survey.merge(), len(survey.hashes)
-    own = (
-        units_of(first.titles, first.path)
-        if all(first.titles)
-        else dict(zip(first.layout.names, first.units, strict=True))
-    )
+    # Columns are named as in a snapshot. Those with no title, such as pandas' index, get a number.
+    own = units_of(first.titles, first.path)
     short = dict(zip(first.layout.names, own, strict=True))
     spelling = {name: written for written, name in short.items()}
     top = {
@@ -126,18 +123,7 @@ def open_long(logs: Sequence[Log], options: ReadOptions) -> xr.Dataset | None:
     places = {short[name]: np.concatenate(parts) for name, *parts in zip(keys, *survey.keys, strict=True)}
     for name, column in places.items() if absent else ():
         _require_one_spelling(column, name, first.path)
-    cells = np.arange(count)
-    if all(place(name) and column.dtype != object for name, column in places.items()):
-        units = {place(name): own[name] for name in places}
-        grid = find_grid({place(name): column for name, column in places.items()}, units, None, first.path)
-        dims, shape, coords = grid.dims, grid.shape, grid.coords
-        cells = cells if grid.order is None else np.argsort(grid.order)
-    else:
-        dims, shape = ("point",), (count,)
-        coords = {
-            name: xr.Variable(dims, column.astype(str) if column.dtype == object else column)
-            for name, column in places.items()
-        }
+    dims, shape, coords, cells = _space(places, own, first.path)
     lookup = _Lookup(
         times, survey.hashes, cells[survey.numbers], shape, keys, [spelling[name] for name in fields]
     )
@@ -150,6 +136,19 @@ def open_long(logs: Sequence[Log], options: ReadOptions) -> xr.Dataset | None:
     left_out = quoted({name: why for name, why in left_out.items() if name not in fields}) | survey.left_out
     stated = stated_times(first, times)
     return assemble(variables, coords, stated, paths, options, "long table", others, left_out=left_out)
+
+
+def _space(
+    keys: Mapping[str, np.ndarray], units: Mapping[str, str], path: str
+) -> tuple[tuple[str, ...], tuple[int, ...], dict[str, xr.Variable], np.ndarray]:
+    """The dimensions, shape and coordinates of the points, and the place of each in C order."""
+    cells = np.arange(len(next(iter(keys.values()))))
+    if all(place(name) and column.dtype != object for name, column in keys.items()):
+        positions = {place(name): column for name, column in keys.items()}
+        grid = find_grid(positions, {place(name): units[name] for name in keys}, None, path)
+        return grid.dims, grid.shape, grid.coords, cells if grid.order is None else np.argsort(grid.order)
+    coords = {name: xr.Variable("point", np.array(column.tolist())) for name, column in keys.items()}
+    return ("point",), cells.shape, coords, cells
 
 
 def _numbers(layout: Layout, columns: Sequence[np.ndarray]) -> dict[str, np.ndarray]:

@@ -31,7 +31,7 @@ def open_text(files: Files, options: ReadOptions) -> xr.Dataset:
         raise RecordError(f"{path} is a solution without its grid. Have Tecplot write both to one file.")
     if header.is_tecplot and is_placed and options.time_dim != "rows":
         return open_ascii(files, options)
-    is_snapshot = options.time_dim == "files" or len(files.groups[0]) > 1 and is_placed
+    is_snapshot = options.time_dim == "files" or (len(files.groups[0]) > 1 and is_placed)
     if is_snapshot or (not header.titles and foam_line_titles(path, header.width)):
         record = open_snapshots(files, options)
     elif is_placed:
@@ -63,15 +63,10 @@ def _open_placed(files: Files, header: Header, options: ReadOptions) -> xr.Datas
             if not last.has_many_times() and last.top.times[0] != first.top.times[0]:
                 options = replace(options, time_dim="t")
         return open_snapshots(files, options)
-    if (
-        first.clock_names == ("t",)
-        and options.time_dim is None
-        and not first.rises()
-        and not _is_long(first, options)
-    ):
-        return open_snapshots(files, options)
-    if options.time_dim is None and first.rises() and _scans_again(first, files, options):
-        return open_snapshots(files, options)
+    if options.time_dim is None:
+        is_temperature = first.clock_names == ("t",) and not first.rises() and not _is_long(first, options)
+        if is_temperature or (first.rises() and _scans_again(first, files, options)):
+            return open_snapshots(files, options)
     return open_tables(first, files.paths, options)
 
 
