@@ -34,6 +34,7 @@ class SpodAccessor:
     at = _Method("analysis.selection")
     attribute = _Method("analysis.tones")
     tones = _Method("analysis.tones")
+    diagnose = _Method("analysis.diagnosis")
     confidence = _Method("analysis.confidence")
     time_coefficients = _Method("analysis.time_domain")
     reconstruct = _Method("analysis.time_domain")

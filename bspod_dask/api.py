@@ -332,6 +332,10 @@ _METHODS: dict[str, tuple[Callable[..., xr.Dataset], Callable[..., Estimator] | 
 
 
 def _delivered(result: xr.Dataset, settings: Settings) -> xr.Dataset:
+    if "eigenvalue" in result:
+        from bspod_dask.analysis.diagnosis import warn_if_wrong
+
+        warn_if_wrong(result)
     store = settings.store
     result = open_result(store.path, storage_options=store.options) if store else result
     if settings.max_memory:

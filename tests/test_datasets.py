@@ -84,3 +84,15 @@ def test_bad_parameters(options, message):
 def test_truth_needs_the_parameters():
     with pytest.raises(bd.RecordError, match="attributes"):
         broadband_tonal_truth(xr.DataArray(np.zeros((4, 2)), dims=("time", "x")))
+
+
+def test_without_its_period_the_signal_has_the_same_spectrum_and_ends_that_differ():
+    options = {"real": True, "tones": [], "f_0": 5.0}
+    ends = [
+        broadband_tonal(8000, 20, periodic=p, **options)[[0, -1]].diff("time").std() for p in (True, False)
+    ]
+    assert ends[1] > 5 * ends[0]
+    record = broadband_tonal(8000, 20, periodic=False, **options)
+    result = bd.bspod(record, 40, window="hann", weights=0.5, f_range=(50, 450))
+    truth = broadband_tonal_truth(record, result.band).eigenvalue.values[:, 0]
+    assert np.mean(result.eigenvalue.values[:, 0] / truth) == pytest.approx(1, abs=0.1)

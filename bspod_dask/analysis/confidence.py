@@ -46,6 +46,7 @@ def confidence(result: xr.Dataset, level: float = 0.95) -> xr.Dataset:
     columns = xr.DataArray(independent_columns(result), dims=result["band"].dims)
     eigenvalue = result["eigenvalue"]
     estimate, least, efficiency = _without_noise(result)
+    estimate = estimate.clip(max=eigenvalue)  # against rounding
     n = columns * efficiency
     found = {
         "estimate": (estimate, "eigenvalue less the bias from noise"),

@@ -1,6 +1,7 @@
 """How alike the modes of two results are, and how they settle as the record grows."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,12 +10,20 @@ import numpy as np
 import xarray as xr
 
 import bspod_dask as bd
-from bspod_dask.analysis.selection import band_edges, band_holding, mode_shapes, require
+from bspod_dask.analysis.projection import alignment_with_shapes
+from bspod_dask.analysis.selection import band_edges, band_holding, is_welch, mode_shapes, require
 from bspod_dask.errors import OptionError, RecordError
 from bspod_dask.io.stored import is_ours
+from bspod_dask.kernels.quality.noise import chance_alignment
+from bspod_dask.kernels.windows import tapers_of
+from bspod_dask.labels.runs import on_one_clock
+from bspod_dask.labels.time_axis import step_from
+from bspod_dask.options import SeriesOptions
+
+_CLOCK = ("time_dim", "run_dim", "dt", "fs")
 
 
-def alignment(a: xr.Dataset, b: xr.Dataset) -> xr.DataArray:
+def alignment(a: xr.Dataset, b: xr.Dataset | xr.DataArray) -> xr.DataArray:
     """The alignment of the modes of two results, by frequency: 1 for the same shape, 0 for orthogonal ones.
 
     It is ``abs(<a, b>) / (norm(a) * norm(b))`` in the inner product of `a`'s weights, over the points that
@@ -24,6 +33,10 @@ def alignment(a: xr.Dataset, b: xr.Dataset) -> xr.DataArray:
     ----------
     a, b : xarray.Dataset
         Results of either method, on the same grid. Their bands may differ.
+        `b` may instead be shapes on `a`'s grid, such as resolvent modes: a DataArray, or a Dataset of fields.
+        With a dimension `band` of frequencies, each band of `a` takes the nearest one that it holds. With
+        `mode`, equal numbers are compared; without, every mode is compared with the shape. Other dimensions
+        are kept.
 
     Returns
     -------
@@ -39,6 +52,8 @@ def alignment(a: xr.Dataset, b: xr.Dataset) -> xr.DataArray:
     >>> round(float(match.sel(band=77, method="nearest")[0]), 2)
     1.0
     """
+    if not (isinstance(b, xr.Dataset) and "method" in b.attrs):
+        return alignment_with_shapes(a, b)
     for result in (a, b):
         require(result, "alignment", "band", "mode")
     return _align(a, b, band_holding(b, a["band"].values))
@@ -99,7 +114,8 @@ def convergence(
     """The paper's convergence test: modes from the first part of a record against those from all of it.
 
     The bands cover the same frequencies at every length, so a shorter record has fewer bins, or fewer Welch
-    blocks, in each. The parts are contained in the whole, which flatters the longer ones.
+    blocks, in each. The parts are contained in the whole, so that even noise seems to converge: compare
+    with `chance`.
 
     Parameters
     ----------
@@ -118,6 +134,8 @@ def convergence(
     -------
     xarray.DataArray
         `alignment` by (fraction, band, mode). NaN where a part leaves a band too few bins for the mode.
+        Its coordinate `chance`, by fraction, is what the leading mode of white noise on the same points
+        scores on average, in a band of the median size.
 
     Examples
     --------
@@ -132,10 +150,16 @@ def convergence(
     def decompose(part: Any, name: str, **changes: Any) -> xr.Dataset:
         where = None if store is None else f"{os.fspath(store).rstrip('/')}/{name}.zarr"
         estimator = bd.bspod if method == "bspod" else bd.welch_spod
-        return estimator(part, **{**options, "store": where, **changes})
+        with warnings.catch_warnings():
+            if name != "whole":  # the parts share its faults
+                warnings.simplefilter("ignore", bd.QualityWarning)
+            return estimator(part, **{**options, "store": where, **changes})
 
     whole = decompose(record, "whole", **({} if n_f is None else {"n_f": n_f}))
+    require(whole, "convergence")
     labelled = isinstance(record, xr.DataArray | xr.Dataset)
+    if isinstance(record, xr.DataArray | xr.Dataset):
+        record = on_one_clock(record, SeriesOptions(**{k: options[k] for k in _CLOCK if k in options}))
     time_dim = whole.attrs["time_dim"]
     alignments = []
     for share in shares:
@@ -153,7 +177,30 @@ def convergence(
         same = {"overlap": 0.0, "f_range": None, "two_sided": bool(whole.attrs["two_sided"])}
         short = decompose(part, f"first_{n_t}", bands=bands, **same)
         alignments.append(_align(whole, short, partner))
-    return xr.concat(alignments, xr.DataArray(shares, dims="fraction", name="fraction"))
+    found = xr.concat(alignments, xr.DataArray(shares, dims="fraction", name="fraction"))
+    chance = [_chance(whole, share) for share in shares]
+    return found.assign_coords(chance=("fraction", chance, {"long_name": "alignment of white noise"}))
+
+
+def _chance(whole: xr.Dataset, share: float) -> float:
+    """What white noise scores. A band's columns span the record's time, and the part's span its start."""
+    attrs, welch = whole.attrs, is_welch(whole)
+    weights = whole["weights"].where(whole["mean"].notnull(), 0).values
+    weights = weights / weights.max()
+    in_run = attrs["n_blocks"] * attrs["n_tapers"] if welch else float(np.median(whole["n_f"]))
+    if welch and attrs["n_blocks"] > 1:
+        hop = (attrs["n_t"] - attrs["n_fft"]) // (attrs["n_blocks"] - 1)
+        share = ((share * attrs["n_t"] - attrs["n_fft"]) // hop + 1) / attrs["n_blocks"]
+    columns = in_run * attrs["n_runs"]
+    # Beyond a few dozen columns, only their ratio to the points matters much.
+    n = int(min(columns, 64))
+    kept = int(np.clip(round(share * n), 1, n))
+
+    def taper(length: int) -> np.ndarray:
+        tapers = None if welch else tapers_of(attrs, 8 * length)
+        return np.pad(np.ones(length) if tapers is None else tapers[0, 4::8], (0, n - length))
+
+    return chance_alignment(taper(n), taper(kept), weights.sum() ** 2 / (weights**2).sum() * n / columns)
 
 
 def _opened(record: Any, options: dict[str, Any]) -> Any:
@@ -164,8 +211,8 @@ def _opened(record: Any, options: dict[str, Any]) -> Any:
     storage = options.get("storage_options")
     if is_ours(record, storage):
         return bd.open_result(first, storage_options=storage)
-    time_dim = options.pop("time_dim", None)
-    return bd.open_record(record, time_dim=time_dim, dt=options.get("dt"), storage_options=storage)
+    time_dim, dt = options.pop("time_dim", None), step_from(options.get("dt"), options.get("fs"))
+    return bd.open_record(record, time_dim=time_dim, dt=dt, storage_options=storage)
 
 
 def _check_convergence(

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from bspod_dask import options as check
 from bspod_dask.errors import OptionError
 from bspod_dask.estimators.request import Request
@@ -24,7 +26,7 @@ class Welch:
 
     def request(self, labelled: Labelled, series: SeriesOptions, modes: ModeOptions) -> Request:
         record = series_of(labelled, series)
-        blocks = self._blocks(series.window, *record.source.shape[:2])
+        blocks = self._blocks(series.window, record.source.shape[0], record.labels.attrs["n_t"])
         request = transform_request(record, series, blocks, "welch")
         bins = banding.bin_range(blocks.n_fft, request.problem.spectrum.two_sided)
         return request.with_bands(banding.even_bands(bins, 1, 0.0), modes)
@@ -35,17 +37,19 @@ class Welch:
             n_fft = min(n_t, 2 ** round(math.log2(n_t / banding.default_n_f(n_t))))
         else:
             n_fft = check.whole_number("n_fft", self.n_fft, 1, n_t, ", the record's length")
-        if isinstance(window, str) and window == "dpss":
+        name = window if isinstance(window, str) else None
+        tapers: np.ndarray | None
+        if name == "dpss":
             time_bandwidth = 4.0 if time_bandwidth is None else time_bandwidth
-        elif time_bandwidth is not None or self.n_tapers is not None:
-            raise OptionError(
-                "time_bandwidth and n_tapers belong to multitaper estimates. Add window='dpss'."
-            )
-        tapers = (
-            windows.make_window(window, n_fft)
-            if time_bandwidth is None
-            else windows.slepian_tapers(n_fft, time_bandwidth, self.n_tapers)
-        )
+            tapers = windows.slepian_tapers(n_fft, time_bandwidth, self.n_tapers)
+        elif time_bandwidth is not None:
+            raise OptionError("time_bandwidth belongs to Slepian tapers. Add window='dpss', or leave it out.")
+        elif name == "sine":
+            tapers = windows.sine_tapers(n_fft, self.n_tapers)
+        elif self.n_tapers is not None:
+            raise OptionError("n_tapers belongs to multitaper estimates. Add window='dpss' or 'sine'.")
+        else:
+            tapers = windows.make_window(window, n_fft)
         step = banding.hop(n_fft, overlap)
         n_blocks = (n_t - n_fft) // step + 1
         attrs = {

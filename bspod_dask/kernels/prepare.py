@@ -2,19 +2,23 @@
 
 import numpy as np
 
-from bspod_dask.kernels.gaps import mend, resample
+from bspod_dask.kernels import gap_gain, gaps
+from bspod_dask.kernels.prediction import Holes
 from bspod_dask.kernels.series import Transform
 
 
 def prepare(y: np.ndarray, spec: Transform, stats: dict[str, np.ndarray]) -> np.ndarray | None:
-    """Mend, resample and centre `y` in place. Returns the zero bin where that is known exactly."""
+    """Mend, resample, centre and detrend `y` (time, run, point) in place, and fill in `spec.statistics`.
+
+    Returns the zero bin where that is known exactly.
+    """
     flat = y.reshape(spec.n_t, -1).view(y.real.dtype)
     masked = None
     mean = _column_means(flat)
     if not np.isfinite(mean).all():
-        masked, stats["filled"][:] = mend(y, spec.missing, spec.uneven_times)
+        masked = _mend(y, spec, stats)
     if spec.uneven_times is not None:
-        resample(y, spec.uneven_times)
+        gaps.resample(y, spec.uneven_times)
     if masked is not None or spec.uneven_times is not None:
         mean = _column_means(flat)
 
@@ -28,6 +32,10 @@ def prepare(y: np.ndarray, spec: Transform, stats: dict[str, np.ndarray]) -> np.
             _subtract(flat, rest.astype(flat.dtype))
         mean = rounded + rest
     mean = mean.view(stats["mean"].dtype).reshape(y.shape[1:])
+    if spec.detrend:
+        stats["trend"][:] = _detrend(flat).view(stats["trend"].dtype).reshape(y.shape[1:])
+    if masked is not None and spec.fills:
+        gap_gain.correct(y, stats["gap_share"], spec.missing)
     stats["power"][:] = _mean_squares(flat).reshape(*y.shape[1:], -1).sum(axis=2).mean(axis=0)
     if spec.subtract_mean:
         stats["mean"][:] = mean
@@ -36,6 +44,44 @@ def prepare(y: np.ndarray, spec: Transform, stats: dict[str, np.ndarray]) -> np.
     if not plain:
         return None
     return np.zeros_like(mean) if spec.subtract_mean else mean
+
+
+def _mend(y: np.ndarray, spec: Transform, stats: dict[str, np.ndarray]) -> np.ndarray:
+    """Fill each point's own gaps, and then the dropped snapshots. Returns which points are masked."""
+    masked, share = gaps.mask(y, spec.missing, spec.rows)
+    if not spec.fills:
+        return masked
+    stats["filled"][:] = share
+    shares, exposure = stats["gap_share"], spec.exposure() / spec.n_runs
+    shares[:] = 0
+    taken = slice(None) if spec.rows is None else spec.rows
+    times = (np.arange(spec.n_t) if spec.uneven_times is None else spec.uneven_times)[taken]
+    before = np.append(0, np.cumsum(exposure[taken]))
+    how = "trend" if spec.missing == "mean" and spec.detrend else spec.missing
+    holes = None if spec.rows is None else Holes(spec.rows, spec.n_t)
+    for points in gaps.batches(np.flatnonzero(share if holes is None else ~masked), spec.n_t):
+        for run in range(spec.n_runs):
+            series = np.ascontiguousarray(y[:, run, points].T)
+            if share[points].any():
+                own = series[:, taken]
+                which, start, stop = gaps.fill(own, how, times)
+                series[:, taken] = own
+                weight = before[stop] - before[start]
+                shares[:, points] += gaps.count_gaps(which, stop - start, weight, spec.n_t, len(points))
+            if holes is not None:
+                shares[-1, points] += holes.fill(series, exposure)
+            y[:, run, points] = series.T
+    return masked
+
+
+def _detrend(x: np.ndarray) -> np.ndarray:
+    """Take the least-squares line off each centred column. Returns the slopes, by the snapshot."""
+    ramp = np.arange(len(x)) - (len(x) - 1) / 2
+    slope = np.einsum("i,ij->j", ramp, x, dtype=float) / (ramp @ ramp)
+    step = max(1, gaps.BATCH // x.shape[1])
+    for first in range(0, len(x), step):
+        x[first : first + step] -= ramp[first : first + step, None] * slope
+    return slope
 
 
 def cut_blocks(y: np.ndarray, z: np.ndarray, spec: Transform, direct: bool) -> None:
@@ -47,7 +93,11 @@ def cut_blocks(y: np.ndarray, z: np.ndarray, spec: Transform, direct: bool) -> N
     windows = np.lib.stride_tricks.sliding_window_view(y, spec.n_fft, axis=0)[:: spec.step]
     source = windows.transpose(3, 1, 0, 2)[:, :, :, None]
     target = z.reshape(spec.n_fft, spec.n_runs, spec.n_blocks, spec.n_tapers, -1)
-    np.copyto(target, source, casting="same_kind")
+    if spec.block_means:
+        means = source.mean(axis=0, dtype=np.result_type(y.dtype, float)).astype(y.dtype)
+        np.subtract(source, means, out=target, casting="same_kind")
+    else:
+        np.copyto(target, source, casting="same_kind")
     if spec.tapers is not None:
         target *= spec.tapers.T[:, None, None, :, None]
 

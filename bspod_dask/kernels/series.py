@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bspod_dask.kernels.gaps import gap_lengths
+from bspod_dask.kernels.gaps import BATCH, gap_lengths
+from bspod_dask.kernels.prediction import ORDER, WINDOWS
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,16 @@ class Transform:
         """Whether each run is transformed in one piece, under at most one taper."""
         return self.n_fft == self.n_t and self.n_tapers == 1
 
+    def exposure(self) -> np.ndarray:
+        """Each snapshot's share of the estimate, under the tapers. Many blocks make that nearly even."""
+        if self.n_blocks > 64:
+            return np.full(self.n_t, 1 / self.n_t)
+        total = np.zeros(self.n_t)
+        energy = 1.0 if self.tapers is None else np.einsum("kt,kt->t", self.tapers, self.tapers)
+        for first in range(0, self.n_blocks * self.step, self.step):
+            total[first : first + self.n_fft] += energy
+        return total / total.sum()
+
     def centring_dtype(self, raw: np.dtype) -> np.dtype:
         """Wide enough to hold the record, so that the mean comes off before any rounding."""
         return np.result_type(raw, self.dtype)
@@ -79,7 +90,17 @@ class Transform:
         per_point = samples * (centring.itemsize + 3)  # the series, and flags for gaps
         if not self.whole or centring != self.dtype:
             per_point += (self.n_fft + 2) * self.columns * self.dtype.itemsize
-        once = 0 if self.missing == "raise" else 40 * self.n_t
+        if self.block_means:
+            per_point += 32 * self.n_runs * self.n_blocks
+        once = (
+            8 * self.n_t + 16 * min(samples * width, BATCH + 2 * self.n_runs * width) if self.detrend else 0
+        )
+        if self.fills:  # for a batch of series that are half gaps
+            batch, parts = min(width, max(1, BATCH // self.n_t)), 1 + self.is_complex
+            once += (64 + 96 * parts * batch) * self.n_t
+            if self.rows is not None:
+                holes, windows = self.n_t - len(self.rows), min(self.n_t, WINDOWS)
+                once += 80 * holes + 8 * (ORDER + 1) * (windows + 3 * parts * batch * (holes + windows))
         if self.uneven_times is not None:
             per_point += samples * 48
             once += 160 * self.n_t

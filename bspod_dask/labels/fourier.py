@@ -12,7 +12,7 @@ from bspod_dask.engine.source.record import Source
 from bspod_dask.errors import RecordError
 from bspod_dask.kernels.bands import bin_range
 from bspod_dask.labels.record import Labels, as_field, case_dims
-from bspod_dask.labels.result import dataset, has_its_runs, point_variables
+from bspod_dask.labels.result import dataset, has_its_runs, point_statistics, point_variables
 from bspod_dask.storage.array_files import Arrays
 from bspod_dask.storage.chunk_files import ChunkFiles
 
@@ -68,10 +68,7 @@ def unlabel_fourier(
     if not values.size:
         raise RecordError("The transform is empty. Check how it was selected.")
     run_dim = attrs.get("run_dim")
-    mean = fourier["run_mean"].transpose(run_dim, *dims).values if run_dim else fourier["mean"].values[None]
-    stats = {"mean": mean.copy(), "power": fourier["power"].values}
-    if "filled" in fourier:
-        stats["filled"] = fourier["filled"].values.copy()
+    stats = point_statistics(fourier, dims)
     coords = fourier.coords.to_dataset().drop_vars(["frequency", "gap"], errors="ignore")
     about = {name: value for name, value in attrs.items() if name.startswith(("time_", "record_"))}
     about |= {

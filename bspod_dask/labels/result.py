@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bspod_dask.engine.stages.spectra import Spectra
+from bspod_dask.kernels.gaps import gap_lengths
 from bspod_dask.kernels.snapshot import Spectrum
 from bspod_dask.kernels.tones.attribution import attribute
 from bspod_dask.labels.record import Labels
@@ -23,16 +24,10 @@ def dataset(
         for name, value in attrs.items()
         if value is not None
     }
-    carried = labels.coords.copy(deep=True).drop_encoding()
-    if labels.lazy_bytes:
-        carried.load(scheduler="synchronous" if labels.lazy_bytes < 2**24 else None)
+    result = xr.Dataset(variables, coords, attrs).assign_coords(labels.loaded_coords())
     if run_dim := attrs.get("run_dim"):
-        carried.coords["run_number"] = (
-            run_dim,
-            np.arange(attrs["n_runs"]),
-            _about("order of the run"),
-        )
-    return xr.Dataset(variables, coords, attrs).assign_coords(carried.coords)
+        result.coords["run_number"] = (run_dim, np.arange(attrs["n_runs"]), _about("order of the run"))
+    return result
 
 
 def has_its_runs(result: xr.Dataset) -> bool:
@@ -42,15 +37,58 @@ def has_its_runs(result: xr.Dataset) -> bool:
 
 
 def point_variables(stats: Arrays, labels: Labels, missing: str) -> dict[str, Any]:
-    """The mean that was removed, and how much of each series was filled in."""
+    """The mean and the trend that were removed, and how much of each series was filled in."""
     mean, run_dim = stats["mean"], labels.attrs.get("run_dim")
     about = _about("time mean that was removed", labels.attrs.get("record_units"))
-    variables = {"mean": (labels.dims, mean.mean(axis=0) if run_dim else mean[0], about)}
+    variables: dict[str, Any] = {"mean": (labels.dims, mean.mean(axis=0) if run_dim else mean[0], about)}
     if run_dim:
         variables["run_mean"] = ((run_dim, *labels.dims), mean, about)
+    if "trend" in stats:
+        slope = stats["trend"] / labels.attrs["dt"]
+        about = _about("slope of the line that was removed")
+        variables["trend"] = (
+            ((run_dim, *labels.dims), slope, about) if run_dim else (labels.dims, slope[0], about)
+        )
+    if "gap_share" in stats:
+        variables["gap"] = ("gap", gap_lengths(labels.attrs["n_t"]), _about("length of a gap, in snapshots"))
+        variables["gap_share"] = (
+            ("gap", *labels.dims),
+            stats["gap_share"],
+            _about("share lying in such gaps"),
+        )
     if missing != "raise":
         variables["filled"] = (labels.dims, stats["filled"], _about("share of the series that was filled in"))
     return variables
+
+
+def point_statistics(fourier: xr.Dataset, dims: tuple[str, ...]) -> Arrays:
+    """The statistics behind a transform's `point_variables`, by the points' `dims`."""
+    run_dim = fourier.attrs.get("run_dim")
+
+    def by_run(name: str) -> np.ndarray:
+        return (
+            fourier[name].transpose(run_dim, *dims).values
+            if run_dim
+            else fourier[name].transpose(*dims).values[None]
+        )
+
+    stats = {
+        "mean": by_run("run_mean" if run_dim else "mean").copy(),
+        "power": fourier["power"].transpose(*dims).values,
+    }
+    if "trend" in fourier:
+        stats["trend"] = by_run("trend") * fourier.attrs["dt"]
+    for name in {"filled", "gap_share"} & set(fourier):
+        stats[name] = fourier[name].transpose(..., *dims).values.copy()
+    return stats
+
+
+def _mean_gap_share(stats: Arrays, weights: np.ndarray) -> tuple[str, np.ndarray, dict[str, str]]:
+    """The points' `gap_share`, averaged as the points count in the eigenvalues."""
+    power = (weights * stats["power"]).ravel()
+    shares = stats["gap_share"].reshape(-1, len(power))
+    mean = np.array([share @ power for share in shares]) / (power.sum() or 1.0)
+    return "gap", mean, _about("share of the power lying in such gaps")
 
 
 def label_result(
@@ -100,6 +138,8 @@ def label_result(
         **point_variables(stats, labels, attrs["missing"]),
         "weights": (labels.dims, weights.copy(), _about("weights of the inner product")),
     }
+    if "gap_share" in stats:
+        variables["mean_gap_share"] = _mean_gap_share(stats, weights)
     if modes is not None:
         variables["modes"] = (("band", "mode", *labels.dims), modes, _about("mode shape"))
     return dataset(variables, coords, labels, attrs)

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from bspod_dask.errors import OptionError, RecordError
+from bspod_dask.labels import clock
 
 TIME_NAMES = frozenset({"time", "times", "t"})
 _COUNTER_NAMES = frozenset(
@@ -34,13 +35,6 @@ _IN_HERTZ = {
 }
 _QUANTITY = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*(\S*)\s*")
 
-# Times this close to even, as a share of the step, shift the phase at the Nyquist frequency by 0.2 degrees.
-_HARMLESS = 1e-3
-# Rounding coarser than this share of the step could hide a dropped frame.
-_COARSEST = 0.45
-# Few digits are put down to rounding only if they resolve the step this finely.
-_FINE = 0.05
-
 Step = float | str | datetime.timedelta | np.timedelta64 | None
 
 
@@ -56,11 +50,14 @@ class TimeAxis:
         ``"Hz"``, ``"1/<unit>"``, or empty if the unit of time is unknown.
     uneven_times : numpy.ndarray or None
         Times from the first sample, if the record has to be interpolated onto even steps.
+    rows : numpy.ndarray or None
+        If snapshots were dropped, the places of the others among all. `uneven_times` are then those of all.
     """
 
     dt: float
     frequency_units: str
     uneven_times: np.ndarray | None = None
+    rows: np.ndarray | None = None
 
 
 def find_time_dim(record: xr.Dataset | xr.DataArray, time_dim: str | None) -> str:
@@ -123,7 +120,7 @@ def time_axis(
     --------
     >>> time = np.datetime64("2024-01-01") + np.arange(100) * np.timedelta64(1, "ms")
     >>> time_axis(xr.Dataset(coords={"time": time}), "time")
-    TimeAxis(dt=0.001, frequency_units='Hz', uneven_times=None)
+    TimeAxis(dt=0.001, frequency_units='Hz', uneven_times=None, rows=None)
     """
     if not isinstance(uneven, str) or uneven not in ("raise", "interpolate"):
         raise OptionError(f'uneven must be "raise" or "interpolate", not {uneven!r}.')
@@ -144,18 +141,33 @@ def time_axis(
             "Pass dt= (--dt), the time from one snapshot to the next."
         )
     values = coordinate.values
-    elapsed, tick = _elapsed(values)
-    _require_increasing(elapsed, values)
-    step, worst = _fit(elapsed)
-    if worst <= _HARMLESS * step or _by_months(values, step, worst):
+    elapsed, tick = clock.since_first(values)
+    clock.require_increasing(elapsed, values)
+    step, worst = clock.fit(elapsed)
+    if worst <= clock.HARMLESS * step or clock.by_months(values, step, worst):
         return TimeAxis(step, units)
-    rounding = _rounding(values, step) if tick is None else (tick if tick <= _FINE * step else 0.0)
+    rounding = clock.rounding(values, step, tick)
     steps = np.diff(elapsed)
     if max(worst, steps.max() - step, step - steps.min()) <= 1.05 * rounding:
         return TimeAxis(step, units)
     if uneven == "interpolate":
+        return _with_holes(elapsed, values, tick, units)
+    raise clock.uneven_error(steps, values, rounding)
+
+
+def _with_holes(elapsed: np.ndarray, values: np.ndarray, tick: float | None, units: str) -> TimeAxis:
+    """The axis of uneven times: the grid that they lie on, or else the times to resample from."""
+    rows = clock.places(np.diff(elapsed))
+    if rows is None:
         return TimeAxis(float(elapsed[-1]) / (elapsed.size - 1), units, elapsed)
-    raise _uneven_error(steps, values, rounding)
+    step = float(elapsed[-1] / rows[-1])
+    slope, offset = np.polyfit(rows, elapsed - step * rows, 1)
+    worst = float(abs(elapsed - (step + slope) * rows - offset).max())
+    if worst <= max(clock.HARMLESS * step, 1.05 * clock.rounding(values, step, tick)) or clock.by_months(
+        values, step, worst
+    ):
+        return TimeAxis(float(f"{step + slope:.14g}"), units, None, rows)
+    return TimeAxis(step, units, np.interp(np.arange(rows[-1] + 1), rows, elapsed), rows)
 
 
 def parse_step(dt: Any) -> tuple[float, bool]:
@@ -219,7 +231,7 @@ def bare_step_is_seconds(step: float, coordinate: xr.Variable | None) -> bool:
     if not _is_calendar(coordinate):
         return True
     try:
-        elapsed, _ = _elapsed(np.atleast_1d(coordinate.values))
+        elapsed, _ = clock.since_first(np.atleast_1d(coordinate.values))
     except RecordError:
         return False
     return elapsed.size > 1 and 0.5 <= elapsed[-1] / (elapsed.size - 1) / step <= 2
@@ -258,109 +270,3 @@ def _clocks(record: xr.Dataset | xr.DataArray, dim: str) -> list[Hashable]:
             or frequency_units(variable) == "Hz"
         )
     ]
-
-
-def _elapsed(values: np.ndarray) -> tuple[np.ndarray, float | None]:
-    """Float64 times from the first, and the tick of the clock if it counts in whole numbers."""
-    if values.dtype.kind in "fmM":
-        finite = np.isfinite(values)
-        if not finite.all():
-            index = int(finite.argmin())
-            raise RecordError(f"The time at index {index} is {values[index]}. Repair it, or pass dt=.")
-    if values.dtype.kind == "f":
-        return np.subtract(values, values[0], dtype=np.float64), None
-    try:
-        if values.dtype.kind == "M" and np.datetime_data(values.dtype)[0] in "YM":
-            values = values.astype("datetime64[D]")
-        # Differences are taken in whole ticks: a date in nanoseconds has more digits than a float.
-        ticks = values.astype(np.int64) if values.dtype.kind in "iu" else values
-        ticks = ticks - ticks[0]
-        if ticks.dtype.kind == "O":
-            if not isinstance(ticks[0], datetime.timedelta):
-                return _elapsed(values.astype(np.float64))
-            ticks = ticks.astype("timedelta64[us]")
-        per_unit = 1.0
-        if ticks.dtype.kind == "m":
-            per_unit = float(np.timedelta64(1, "s") / np.ones((), ticks.dtype))
-            ticks = ticks.view(np.int64)
-        return ticks / per_unit, float(np.gcd.reduce(ticks)) / per_unit
-    except TypeError:
-        raise RecordError(
-            f"The time coordinate holds values such as {values[0]!r}, which are not times. "
-            "Convert it to numbers or dates, or pass dt=."
-        ) from None
-
-
-def _require_increasing(elapsed: np.ndarray, values: np.ndarray) -> None:
-    rising = elapsed[1:] > elapsed[:-1]
-    if rising.all():
-        return
-    index = int(rising.argmin()) + 1
-    if elapsed[index] == elapsed[index - 1]:
-        raise RecordError(
-            f"The time {values[index]} is repeated at index {index}. Drop the repeated snapshots, "
-            "or pass dt= if the steps are even and the times were only stored with too few digits."
-        )
-    raise RecordError(
-        f"Time decreases at index {index}, from {values[index - 1]} to {values[index]}. "
-        "Sort the record by time, and drop any overlap between restarts."
-    )
-
-
-def _fit(elapsed: np.ndarray) -> tuple[float, float]:
-    """The least-squares step, and the largest distance of a time from that line."""
-    n = elapsed.size
-    step = float(elapsed[-1]) / (n - 1)
-    # Fitting what the end points leave over keeps the sums small, and so the step exact.
-    index = np.arange(n, dtype=np.float64)
-    index -= (n - 1) / 2
-    residual = index * -step
-    residual += elapsed
-    residual -= residual.mean()
-    slope = float(np.einsum("i,i", index, residual)) / (n * (n * n - 1) / 12)
-    index *= slope
-    residual -= index
-    step += slope
-    tidy = float(f"{step:.12g}")
-    return tidy if abs(tidy - step) <= 4 * math.ulp(step) else step, max(residual.max(), -residual.min())
-
-
-def _by_months(values: np.ndarray, step: float, worst: float) -> bool:
-    """Whether these are dates a whole number of calendar months apart, stamped anywhere in the month."""
-    dates = values.dtype.kind == "M" or hasattr(values[0], "timetuple")
-    months = step / (365.25 * 86400 / 12)
-    # Months stray from even steps by under three days. A missing one would move the dates by weeks.
-    return dates and months > 0.9 and abs(months - round(months)) < 0.07 and worst < 3 * 86400
-
-
-def _rounding(values: np.ndarray, step: float) -> float:
-    """How far the type or the printed digits of floating-point times can have moved them."""
-    largest = float(max(abs(values[0]), abs(values[-1])))
-    sample = values[:: max(1, values.size // 2000) | 1].astype(np.float64)
-    single = largest < 1e38 and np.array_equal(sample, sample.astype(np.float32))
-    ulp = float(np.spacing(np.float32(largest))) if single else math.ulp(largest)
-    rounding = min(2 * ulp, _COARSEST * step) if ulp <= _COARSEST * step else 0.0
-    decade = math.floor(math.log10(largest))
-    # Under a format such as %g, only the largest times show the coarsest rounding.
-    sample = np.append(sample[np.abs(sample) >= 10.0**decade], largest)
-    for digits in range(1, 15):
-        quantum = 10.0 ** (decade + 1 - digits)
-        if quantum > (_COARSEST if digits >= 6 else _FINE) * step:
-            continue
-        if np.abs(sample - np.rint(sample / quantum) * quantum).max() <= 2 * ulp:
-            return max(rounding, min(quantum + 2 * ulp, _COARSEST * step))
-    return rounding
-
-
-def _uneven_error(steps: np.ndarray, values: np.ndarray, rounding: float) -> RecordError:
-    usual = float(np.median(steps))
-    error = np.abs(steps - usual)
-    off = error > max(2.1 * rounding, _HARMLESS * usual)
-    # A gross fault is what the user needs to see, even if slight jitter comes before it.
-    gross = error > 0.5 * usual
-    at = int((gross if gross.any() else off if off.any() else error).argmax())
-    return RecordError(
-        f"The time steps are uneven at index {at + 1}: from {values[at]} to {values[at + 1]} is a step of "
-        f"{steps[at]:.6g}, but the usual step is {usual:.6g}. Restore any dropped snapshots, pass "
-        'uneven="interpolate" to resample, or pass dt= if the steps are in truth even.'
-    )

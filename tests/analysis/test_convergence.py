@@ -98,3 +98,9 @@ def test_adaptive_bands_beat_every_fixed_width(noise):
     values = adaptive_bands.make_record(4000, 32, noise, seed=1)
     fixed = [adaptive_bands.misalignment(bd.bspod(values, n_f, dt=1.0)) for n_f in adaptive_bands.FIXED]
     assert adaptive_bands.misalignment(bd.bspod(values, "adaptive", dt=1.0)) < min(fixed)
+
+
+@pytest.mark.parametrize("options", [{}, {"window": "hann"}, {"method": "welch"}])
+def test_white_noise_scores_chance(options):
+    found = bd.convergence(np.random.default_rng(0).normal(size=(2000, 100)), dt=1.0, **options)
+    np.testing.assert_allclose(found.sel(mode=0).mean("band"), found.chance, atol=0.1)
