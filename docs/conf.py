@@ -50,7 +50,7 @@ def api_reference(app, name, source):
     sections = {
         f"`{module.__name__}`": [
             f".. auto{'exception' if inspect.isclass(member) else 'function'}:: {module.__name__}.{key}"
-            for key, member in public(module).items()
+            for key, member in sorted(public(module).items(), key=lambda item: inspect.isclass(item[1]))
             if callable(member)
         ]
         for module in modules
