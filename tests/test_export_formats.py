@@ -109,6 +109,7 @@ def test_a_mat_file_is_the_same_from_any_pieces(result, chunks, piece, tmp_path,
 def test_a_netcdf_export_opens_as_the_result_it_was(result, small, tmp_path, monkeypatch):
     monkeypatch.setattr(netcdf, "_SMALL", small)
     dated = result.assign_coords(day=np.datetime64("2020-02-29", "ns"), age=((), 2.0, {"units": "days"}))
+    dated = dated.assign_attrs(one=[0.5], none=[], nested=[[1, 2], [3]])
     back = netcdf.open_export(bd.export(dated, tmp_path / "a.nc"))
     assert back.modes.chunks and back.tonal.dtype == bool
     xr.testing.assert_identical(back, dated)

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import inspect
+import warnings
 from typing import TYPE_CHECKING, Any
 
 from bspod_dask.cli.cluster_flags import add_cluster_flags, cluster_from_flags
@@ -132,7 +133,9 @@ def run(args: argparse.Namespace) -> None:
     if record.encoding.get("source_format", "").startswith(_PIV_FORMATS):
         options.setdefault("missing", "interpolate")
     parts = before.split_from_flags(args, record)
-    with cluster_from_flags(args):
+    with cluster_from_flags(args), warnings.catch_warnings():
+        if not args.by:  # the summary prints every finding, but only of some indices of --by
+            warnings.simplefilter("ignore", bd.QualityWarning)
         if args.weights:
             options["weights"] = weights_from_flags(args, record)
         if args.dry_run:

@@ -12,7 +12,7 @@ import bspod_dask as bd
 from bspod_dask.cli.main import main
 from bspod_dask.cli.results.output import command_line
 from bspod_dask.spelling import did_you_mean
-from tests.checks import assert_same, labelled
+from tests.checks import assert_same, labelled, noise
 
 RECORD = labelled((64, 3, 5)).to_dataset()
 
@@ -126,3 +126,43 @@ def test_commands_take_our_netcdf_export(bspod, capsys):
     assert scipy.io.matlab.matfile_version("out.mat") == (2, 0)
     assert bspod("convert out.nc -o out.nc --overwrite") == 2 and "is the input" in capsys.readouterr().err
     assert bspod("run out.nc -o again.zarr") == 2 and "is a result" in capsys.readouterr().err
+
+
+def test_the_summary_names_harmonics(bspod, capsys):
+    t, x = np.ogrid[:2000, :8]
+    waves = sum(np.cos(n * (2 * np.pi * 0.153 * t - x)) / n for n in (1, 2, 3, 4))
+    np.save("cycle.npy", waves + 0.01 * noise(waves.shape))
+    assert bspod("run cycle.npy --dt 1 --n-f 20 -o out.zarr") == 0
+    rows = {line.split()[0][:5]: line for line in capsys.readouterr().out.splitlines() if " x 0.153" in line}
+    assert list(rows) == ["0.306", "0.388", "0.459"]
+    assert "2 x" in rows["0.306"] and "4 x" in rows["0.388"] and rows["0.388"].endswith("aliased")
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("in.nc --subtract-mean block", {"subtract_mean": "block"}),
+        ("--subtract-mean=block in.nc", {"subtract_mean": "block"}),
+        ("--subtract-mean in.nc", {}),
+        ("in.nc --subtract-mean block --no-subtract-mean", {"subtract_mean": False}),
+        ("in.nc --window sine --n-tapers 3 --quiet", {"window": "sine", "n_tapers": 3}),
+        ("in.nc --detrend linear", {"detrend": "linear"}),
+    ],
+)
+def test_flags_of_the_mean_and_the_tapers(bspod, flags, options):
+    assert bspod(f"run {flags} --method welch --n-fft 16 -o out.zarr") == 0
+    assert_same(bd.open_result("out.zarr"), bd.welch_spod(RECORD, 16, **options))
+
+
+def test_the_summary_prints_findings_if_there_are_any(bspod, capsys):
+    np.save("steep.npy", noise((2000, 2)).cumsum(axis=0).cumsum(axis=0))
+    assert bspod("run steep.npy --dt 1 -o out.nc") == 0
+    printed = capsys.readouterr()
+    assert (
+        "leakage:" in printed.out
+        and "--window tukey,0.2" in " ".join(printed.out.split())
+        and "diagnose" not in printed.err
+    )
+    assert bspod("info out.nc") == 0 and "leakage:" in capsys.readouterr().out
+    assert bspod("run in.nc -o out.zarr") == 0
+    assert "Findings" not in capsys.readouterr().out

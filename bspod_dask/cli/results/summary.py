@@ -8,9 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from bspod_dask.analysis.diagnosis import diagnose
 from bspod_dask.analysis.selection import bin_width, by_dims
 from bspod_dask.analysis.tones import tones
 from bspod_dask.cli.results.flags import labels_of
+from bspod_dask.errors import OptionError
 
 # Of a result made with --by, the decompositions that are described.
 _MOST_SHOWN = 12
@@ -59,11 +61,22 @@ def _each_decomposition(result: xr.Dataset) -> Iterator[str]:
     labels = {dim: labels_of(result[dim]) for dim in by}
     for index in itertools.islice(np.ndindex(*(result.sizes[dim] for dim in by)), _MOST_SHOWN):
         at = dict(zip(by, index, strict=True))
-        text = format_tones(result.isel(at))
+        one = result.isel(at)
+        text = "\n\n".join(filter(None, [format_tones(one), _format_findings(one)]))
         heading = " ".join(f"{dim}={labels[dim][i]}" for dim, i in at.items())
         yield f"{heading}\n{textwrap.indent(text, '  ')}" if by else text
     if (more := math.prod(result.sizes[dim] for dim in by) - _MOST_SHOWN) > 0:
         yield f"And {more:,} more. See one with bspod info and --select {by[0]}=VALUE."
+
+
+def _format_findings(result: xr.Dataset) -> str:
+    try:
+        findings = diagnose(result)
+    except OptionError as error:  # a selection was exported
+        return f"Not diagnosed: {error}"
+    # Flags stay whole, so that they can be copied.
+    wrap = textwrap.TextWrapper(100, "  ", "    ", break_on_hyphens=False, break_long_words=False).fill
+    return "\n".join(["Findings", *(wrap(str(finding)) for finding in findings)]) if findings else ""
 
 
 def format_tones(result: xr.Dataset) -> str:

@@ -1,6 +1,7 @@
 """Write a result as NetCDF-4, and open such a file again."""
 
 import io
+import json
 import os
 from collections.abc import Hashable, Mapping
 
@@ -18,6 +19,8 @@ from bspod_dask.version import FORMAT_VERSION
 _DECODING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 # Arrays of numbers beyond this size are written and read piece by piece, as the modes always are.
 _SMALL = 2**20
+# NetCDF does not tell a list of one from its item, and has no nested lists. This attribute has them as JSON.
+_LISTS = "list_attributes"
 
 
 def write_netcdf(result: xr.Dataset, to: Destination) -> None:
@@ -27,7 +30,12 @@ def write_netcdf(result: xr.Dataset, to: Destination) -> None:
     # Not every xarray can write NumPy's strings of variable width.
     texts = {name: v.astype(object) for name, v in result.variables.items() if v.dtype.kind == "T"}
     result = result.assign(texts).copy()
-    result.attrs = _attributes(result.attrs)
+    lists = {
+        str(name): value
+        for name, value in result.attrs.items()
+        if isinstance(value, list) and (len(value) < 2 or isinstance(value[0], list))
+    }
+    result.attrs = _attributes(result.attrs | ({_LISTS: json.dumps(lists, default=str)} if lists else {}))
     for variable in result.variables.values():
         variable.attrs = _attributes(variable.attrs)
     large = _large(result)
@@ -82,7 +90,8 @@ def open_export(path: str | os.PathLike[str]) -> xr.Dataset:
     attrs = {
         name: v.tolist() if isinstance(v, np.ndarray | np.generic) else v for name, v in result.attrs.items()
     }
-    if "window_correlation" in attrs:  # NetCDF does not tell a list of one from its item
+    attrs |= json.loads(attrs.pop(_LISTS, "{}"))
+    if "window_correlation" in attrs:  # release 0.1.0 exported it without that
         attrs["window_correlation"] = np.atleast_1d(attrs["window_correlation"]).tolist()
     result = xr.Dataset(variables, attrs=attrs).drop_encoding()
     result = result.set_coords([name for name in result.data_vars if name not in OUR_DATA])

@@ -16,13 +16,13 @@ _ROWS_AT_ONCE = 1024
 
 
 def write_csv(result: xr.Dataset, to: Destination) -> None:
-    """The columns are whatever varies only by band, by mode and along the dimensions of ``by``."""
+    """The spectrum, and each coordinate that varies only by band, mode and the dimensions of `by`."""
     rows = result["eigenvalue"].variable
     by = [dim for dim in rows.dims if dim not in ("band", "mode")]
     columns = {dim: result[dim].variable for dim in rows.dims} | {
         name: variable
         for name, variable in result.variables.items()
-        if set(variable.dims) <= set(rows.dims) and variable.dtype.kind != "c"
+        if set(variable.dims) <= set(rows.dims) and (name in result.coords or name in _FIRST)
     }
     if "all_eigenvalues" in result:
         total = result["all_eigenvalues"].variable.sum("order")
