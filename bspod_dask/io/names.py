@@ -29,7 +29,7 @@ _COMPONENT = re.compile(
 _STATE = re.compile(r"p|p_rgh|(static.)?pressure|t|temp(erature)?|rho|density|c|concentration")
 _AUXILIARY = re.compile(
     r"(.*[ _])?(flags?|mask|status|chc|(is)?valid|count|index|idx|ids?|type|snr|s2n|sig2noise)"
-    r"|(.*_)?(date|datesec|yyyy(mm(dd)?)?|year|month|day|doy|hour|minute|second|mjd|julian|time_?stamp)s?"
+    r"|(.*_)?(date|time_?stamp)s?|(datesec|yyyy(mm(dd)?)?|year|month|day|doy|hour|minute|second|mjd)s?"
     r"|step|iter(ation)?s?|cycle|i?time_?step|time_.*|.*_(bnds|bounds)|qc|.*_qc"
     r"|[ijk]|time|times|time ?step|frame|(node|cell)number|vtk.*|typevector.*|unnamed.*|column_\d+"
     r"|.*(vortic|magnitude|divergence|swirl|strain|shear rate|criterion|uncertaint|correlation|peak).*"

@@ -69,7 +69,7 @@ def test_zarr_array_by_its_own_path(version, tmp_path):
         xr.testing.assert_equal(found.compute(), record.u)
 
 
-@pytest.mark.parametrize("name", ["t", "z"])
+@pytest.mark.parametrize("name", ["t", "ts", "z"])
 def test_fields_with_the_names_of_coordinates(name, tmp_path):
     record = waves.dataset().rename(u=name, time="valid_time")
     record.valid_time.attrs["units"] = "s"
@@ -179,6 +179,20 @@ def test_times_as_text(engine, tmp_path):
     record = xr.Dataset({"U10": (("Time", "j", "i"), U), "Times": ("Time", stamps)}, attrs={"DT": 60})
     record.to_netcdf(tmp_path / "a.nc", engine=engine)
     assert set(np.diff(bd.open_record(tmp_path / "a.nc").time)) == {np.timedelta64(1, "h")}
+
+
+def test_a_position_that_is_asked_for_is_a_field(tmp_path):
+    path = hdf5(tmp_path / "a.h5", {"position": U[:, 0, :3], "time": TIME})
+    np.testing.assert_array_equal(bd.open_record(path, variables="position").position, U[:, 0, :3])
+
+
+def test_dt_overrides_times_whose_units_differ(tmp_path):
+    for index, unit in enumerate(["s", "ms"]):
+        part = waves.dataset().isel(time=slice(index, None, 2))
+        netcdf(tmp_path / f"a{index}.nc", part.assign_coords(time=part.time.assign_attrs(units=unit)))
+    with pytest.raises(bd.RecordError, match="pass dt="):
+        bd.open_record(tmp_path)
+    assert bd.open_record(tmp_path, dt=2).time[-1] == 2 * (N_T - 1)
 
 
 def test_rates_and_steps_with_units(tmp_path):

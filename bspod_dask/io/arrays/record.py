@@ -73,11 +73,12 @@ def open_arrays(files: Files, options: ReadOptions) -> xr.Dataset:
         array = _lazy(source, dims.index("time"), key)
         fields[name] = xr.Variable(dims, array, _kept(first.entries[field.entry].attrs))
 
-    times = joined_times(
-        clocks if options.dt is None or all(own is not None for own in clocks) else clocks[:1],
-        paths,
-        layout.clock,
-    )
+    if (
+        options.dt is not None
+        and len({own if own is None else str(own.attrs.get("units")) for own in clocks}) > 1
+    ):
+        del clocks[1:]
+    times = joined_times(clocks, paths, layout.clock)
     others, left_out = _unused(layout)
     if times is None and last is None:  # in a series, a stated step would be the solver's or the laser's
         times, doubts = stated_step(layout.catalogue, lead.entry, next(iter(fields.values())).sizes["time"])
@@ -95,7 +96,7 @@ def open_arrays(files: Files, options: ReadOptions) -> xr.Dataset:
 def _catalogue(path: str, kind: Format, options: ReadOptions, first: Catalogue | None = None) -> Catalogue:
     with reading(path):
         found = import_module(f"bspod_dask.io.{kind.reader}").catalogue(path, options)
-        found = stacked(tidied(found), options)
+        found = stacked(tidied(found, options.variables or ()), options)
     if first is None or found.entries.keys() >= first.entries.keys():
         return found
     # The group or array in each file of a series may bear the number of its step.
@@ -179,7 +180,9 @@ def _lazy(source: Array, time: int, key: str) -> da.Array:
             source.shape, source.dtype.itemsize, chunks, min(_ZARR_CHUNK_BYTES, size // 64), order
         )
     meta = np.empty((0,) * source.ndim, source.dtype)
-    return da.from_array(source, chunks, f"record-{key}", fancy=not isinstance(source, Source), meta=meta)
+    return da.from_array(
+        source, chunks=chunks, name=f"record-{key}", fancy=not isinstance(source, Source), meta=meta
+    )
 
 
 def _unused(layout: Layout) -> tuple[list[str], dict[str, str]]:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from bspod_dask.io.arrays.catalogue import Catalogue, Entry
 from bspod_dask.io.arrays.sources import InMemory, Picked
 from bspod_dask.io.names import POSITIONS, canonical, leaf
 
-_TIME = re.compile(r"t|times?|time_?(s|secs?|stamps?|vec|vector|values?|axis)|t_?(s|vec)")
+_TIME = re.compile(r"t|times?|time_?(s|secs?|stamps?|vec|vector|values?|axis)|t_s|t_?vec")
 _TABLE = re.compile(
     r"xyz?|coords?|coordinates|points|positions?|geometry|nodes|vertices|centers|centres", re.I
 )
@@ -57,15 +58,17 @@ def scalar_clock(catalogue: Catalogue) -> str | None:
     return None
 
 
-def tidied(catalogue: Catalogue) -> Catalogue:
+def tidied(catalogue: Catalogue, asked: Sequence[str]) -> Catalogue:
     """The catalogue with a table of positions split into x, y and z, and times made plain vectors."""
     entries = dict(catalogue.entries)
     for name, entry in catalogue.entries.items():
-        if entry.fault:
+        if entry.fault or name in asked or leaf(name) in asked:
             continue
         if is_time_name(name):
             entries[name] = _as_times(entry)
         elif _TABLE.fullmatch(leaf(name)) and entry.is_numeric and len(entry.shape) == 2:
+            if any(map(is_time_name, entry.dims or ())):  # the path of a body, not a mesh
+                continue
             axis = int(entry.shape[1] <= entry.shape[0])
             names = [name[: name.rindex(leaf(name))] + own for own in POSITIONS[: entry.shape[axis]]]
             if entry.shape[axis] in (2, 3) and not entries.keys() & names:

@@ -124,7 +124,9 @@ def open_reel(
     for name in names:
         source = _Channel(reel, name, first, has_colour)
         meta = np.empty((0,) * source.ndim, source.dtype)
-        array = da.from_array(source, source.chunks, f"frames-{name}-{key}", fancy=False, meta=meta)
+        array = da.from_array(
+            source, chunks=source.chunks, name=f"frames-{name}-{key}", fancy=False, meta=meta
+        )
         fields[name] = xr.Variable(("time", *outer, "y", "x"), array)
     rows, columns = first[1].shape[-3:-1]
     coords = {  # y rises upwards, so that plots show the picture upright
