@@ -234,3 +234,12 @@ def test_info_gives_the_reason_for_all_that_is_left_out(tmp_path):
         "'README' (in the folder, but no record)",
     ):
         assert line in text
+
+
+def test_convert_unpacks_and_loses_no_coordinate(tmp_path):
+    packed = xr.Dataset(
+        {"u": (DIMS, np.where(BAD, -9, 100 * U).astype("i2"), {"_FillValue": -9, "scale_factor": 0.01})}
+    )
+    np.testing.assert_allclose(bd.convert(packed, tmp_path / "a.zarr", fs=10).u, GAPPY, atol=0.01)
+    with pytest.raises(bd.RecordError, match="coordinate named 'x/D'"):
+        bd.convert(packed.assign_coords({"x/D": ("x", X)}), tmp_path / "b.zarr")

@@ -151,7 +151,9 @@ def sentinel(fill: complex | None) -> complex | None:
 def _as_stored(value: object, dtype: np.dtype) -> list[np.generic]:
     """Fill values in the array's own type: 1e20 as a double equals no single."""
     with contextlib.suppress(ValueError, TypeError), np.errstate(all="ignore"):
-        values = np.ravel(float(value) if isinstance(value, str) else [] if value is None else value)  # type: ignore[arg-type]
+        values = np.asarray(
+            float(value) if isinstance(value, str) else [] if value is None else value
+        ).ravel()
         stored = values.astype(dtype)
         fits = (
             np.isfinite(stored)

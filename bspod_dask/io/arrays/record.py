@@ -11,12 +11,13 @@ import xarray as xr
 
 from bspod_dask.errors import RecordError
 from bspod_dask.io.arrays.catalogue import Attrs, Catalogue, Entry
-from bspod_dask.io.arrays.clocks import file_times, joined_times, stated_step
-from bspod_dask.io.arrays.layout import FIELDS_ATTR, Field, Layout, labelled_layout
-from bspod_dask.io.arrays.roles import is_field_like, picked, same_values, tidied
+from bspod_dask.io.arrays.layout import FIELDS_ATTR, Field, Layout
+from bspod_dask.io.arrays.layout.clocks import file_times, joined_times, stated_step
+from bspod_dask.io.arrays.layout.labelled import labelled_layout
+from bspod_dask.io.arrays.layout.roles import is_field_like, picked, same_values, tidied
+from bspod_dask.io.arrays.layout.steps import stacked
+from bspod_dask.io.arrays.layout.unlabelled import unlabelled_layout
 from bspod_dask.io.arrays.sources import Array, Joined, Source, Transposed, grown_chunks
-from bspod_dask.io.arrays.steps import stacked
-from bspod_dask.io.arrays.unlabelled import unlabelled_layout
 from bspod_dask.io.assemble import assemble
 from bspod_dask.io.formats import Files, Format
 from bspod_dask.io.names import FLAG_NAME, leaf, listing, match_variables

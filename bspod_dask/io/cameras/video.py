@@ -46,7 +46,7 @@ class _Video:
         stamps = {stamp for stamp, _ in packets if stamp is not None}
         self.is_stamped = len(stamps) == len(packets) and not is_shuffled
         self.stamps = np.array(sorted(stamps) if self.is_stamped else range(len(packets)))
-        keys = [stamp for stamp, is_key in packets if is_key and self.is_stamped]
+        keys = [stamp or 0 for stamp, is_key in packets if is_key and self.is_stamped]
         self.keys = np.unique([0, *np.searchsorted(self.stamps, keys)])
         last = int(self.stamps[-1]) if packets else 0
         is_short = {  # these say at their start how long they are

@@ -7,7 +7,7 @@ import numpy as np
 
 from bspod_dask.errors import RecordError
 from bspod_dask.io.arrays.catalogue import Catalogue, Entry
-from bspod_dask.io.arrays.roles import is_still
+from bspod_dask.io.arrays.layout.roles import is_still
 from bspod_dask.io.arrays.sources import InFile, InMemory, Region, Source, Stacked
 from bspod_dask.io.matlab.tree import Cells, Node, Variables
 from bspod_dask.io.paths import shown
@@ -93,7 +93,7 @@ def _session_frames(path: str, variables: Variables) -> tuple[Frames, dict[str, 
 def _session_calibration(variables: Variables) -> _Calibration:
     """What PIVlab applies when it exports. Its time step is the delay between the pulses, not the frames."""
     length = _numbers(variables, "calxy", 1)[0]
-    scales = {}
+    scales: dict[str, tuple[float, float]] = {}
     for position, velocity, side in (("x", "u", 1), ("y", "v", 0)):
         speed = _numbers(variables, f"cal{velocity}", _numbers(variables, "caluv", 1)[0])[0]
         offset = -_numbers(variables, f"offset_{position}_true", 0)[0]

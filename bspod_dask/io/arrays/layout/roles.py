@@ -35,7 +35,7 @@ def is_clock(name: str, entry: Entry) -> bool:
     if _TEMPERATURE.fullmatch(str(entry.attrs.get("units"))):
         return False
     start = Picked.line(entry.source, int(np.argmax(entry.shape)))[:200] if entry.squeezed else np.empty(0)
-    return len(start) < 3 or np.mean(start[1:].real >= start[:-1].real) > 0.8
+    return len(start) < 3 or float(np.mean(start[1:].real >= start[:-1].real)) > 0.8
 
 
 def is_field_like(name: str, entry: Entry) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from bspod_dask.errors import RecordError
 from bspod_dask.io.arrays.catalogue import Catalogue
-from bspod_dask.io.arrays.roles import is_clock, is_field_like, position, same_values
+from bspod_dask.io.arrays.layout.roles import is_clock, is_field_like, position, same_values
 from bspod_dask.io.names import group_of, leaf, listing
 from bspod_dask.io.paths import shown
 

@@ -1,65 +1,18 @@
-"""The roles of a file's arrays, and how they follow from the names of their dimensions."""
-
-from dataclasses import dataclass
+"""The layout of arrays whose dimensions have names."""
 
 import numpy as np
 import xarray as xr
 
 from bspod_dask.errors import OptionError, RecordError
 from bspod_dask.io.arrays.catalogue import Catalogue, Entry
-from bspod_dask.io.arrays.clocks import decoded
-from bspod_dask.io.arrays.roles import is_clock, is_still, is_time_name, picked, scalar_clock
-from bspod_dask.io.arrays.scope import around, distinct
+from bspod_dask.io.arrays.layout import BY_FILE, FIELDS_ATTR, Field, Layout, axis_number, output_names
+from bspod_dask.io.arrays.layout.clocks import decoded
+from bspod_dask.io.arrays.layout.roles import is_clock, is_still, is_time_name, picked, scalar_clock
+from bspod_dask.io.arrays.layout.scope import around, distinct
 from bspod_dask.io.names import is_auxiliary, leaf, listing, match_variables
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import shown
 from bspod_dask.labels.time_axis import find_time_dim, time_coordinate, time_dim_candidates
-
-# The value of `time_dim` which says that each file is one snapshot.
-BY_FILE = "files"
-# The attribute with which `convert` notes the fields that were chosen.
-FIELDS_ATTR = "bspod_fields"
-
-
-@dataclass(frozen=True)
-class Field:
-    """An entry to decompose, and the record's dimension for each axis. None drops an axis of length 1."""
-
-    entry: str
-    dims: tuple[str | None, ...]
-
-
-@dataclass(frozen=True)
-class Layout:
-    """How one file becomes a record. Its fields have no ``time`` if it is a single snapshot.
-
-    Attributes
-    ----------
-    catalogue : Catalogue
-        The arrays that belong with the fields.
-    grid : dict
-        The entries that must be the same in every file of a series, and the axis of time if they have one.
-    clock : str, optional
-        The entry that holds the times.
-    moving : list of str
-        Positions that change in time.
-    keep_order : bool
-        Whether time stays where the file has it.
-    """
-
-    catalogue: Catalogue
-    fields: dict[str, Field]
-    coords: dict[str, xr.Variable]
-    grid: dict[str, int | None]
-    clock: str | None
-    moving: list[str]
-    keep_order: bool
-
-
-def output_names(names: list[str]) -> dict[str, str]:
-    """Names for the record's fields, without their groups where that leaves them distinct."""
-    are_distinct = len({leaf(name) for name in names}) == len(names)
-    return {leaf(name) if are_distinct else name.replace("/", "_"): name for name in names}
 
 
 def labelled_layout(catalogue: Catalogue, options: ReadOptions, in_series: bool) -> Layout:
@@ -187,12 +140,6 @@ def _time_dim(skeleton: xr.Dataset, options: ReadOptions, may_be_snapshot: bool,
         return find_time_dim(skeleton, None if wanted is None else str(wanted))
     except RecordError as error:
         raise RecordError(f"{where}: {error}") from None
-
-
-def axis_number(time_dim: str | int, ndim: int) -> int | None:
-    """The axis that `time_dim` gives by number, or as "first" or "last"."""
-    text = {"first": "0", "last": "-1"}.get(str(time_dim), str(time_dim))
-    return int(text) % ndim if text.removeprefix("-").isdecimal() and -ndim <= int(text) < ndim else None
 
 
 def _is_position(name: str, catalogue: Catalogue, data: list[str], time: str | None) -> bool:

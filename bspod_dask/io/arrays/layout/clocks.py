@@ -10,7 +10,7 @@ import xarray as xr
 
 from bspod_dask.errors import RecordError
 from bspod_dask.io.arrays.catalogue import Catalogue, Entry
-from bspod_dask.io.arrays.roles import is_time_name, parsed_times
+from bspod_dask.io.arrays.layout.roles import is_time_name, parsed_times
 from bspod_dask.io.arrays.sources import InMemory
 from bspod_dask.io.assemble import Times
 from bspod_dask.io.names import leaf

@@ -8,7 +8,7 @@ import numpy as np
 
 from bspod_dask.errors import RecordError
 from bspod_dask.io.arrays.catalogue import Catalogue, Entry, Steps
-from bspod_dask.io.arrays.roles import is_clock, is_still, is_time_name, parsed_times, position
+from bspod_dask.io.arrays.layout.roles import is_clock, is_still, is_time_name, parsed_times, position
 from bspod_dask.io.arrays.sources import InMemory, Stacked
 from bspod_dask.io.names import leaf
 from bspod_dask.io.numbering import NUMBER, in_order

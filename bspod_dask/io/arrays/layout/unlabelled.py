@@ -12,8 +12,15 @@ import xarray as xr
 from bspod_dask.errors import OptionError, RecordError
 from bspod_dask.io.arrays.catalogue import Catalogue, Entry
 from bspod_dask.io.arrays.layout import BY_FILE, Field, Layout, axis_number, output_names
-from bspod_dask.io.arrays.roles import is_clock, is_field_like, is_still, picked, position, scalar_clock
-from bspod_dask.io.arrays.scope import around, distinct
+from bspod_dask.io.arrays.layout.roles import (
+    is_clock,
+    is_field_like,
+    is_still,
+    picked,
+    position,
+    scalar_clock,
+)
+from bspod_dask.io.arrays.layout.scope import around, distinct
 from bspod_dask.io.names import (
     POSITIONS,
     canonical,
