@@ -18,6 +18,7 @@ from bspod_dask.io.arrays.sources import CHUNK_BYTES
 from bspod_dask.io.assemble import assemble
 from bspod_dask.io.loggers.channels import open_channels, stated_times
 from bspod_dask.io.loggers.log import Layout, Log, open_log
+from bspod_dask.io.loggers.runs import from_tasks
 from bspod_dask.io.names import POSITIONS, VELOCITIES, canonical, default_fields, listing, match_variables
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import token
@@ -259,15 +260,13 @@ def _lazy(blocks: Sequence[_Block], lookup: _Lookup, cells: np.ndarray, key: str
     )
     axis = int(np.argmin((ranges[..., 1] - ranges[..., 0] + 1).sum(axis=0) / sizes))
     step = max(1, CHUNK_BYTES * sizes[axis] // (8 * len(lookup.fields) * math.prod(sizes)))
-    name, starts = f"long-{key}", range(0, sizes[axis], step)
-    graph: dict[object, object] = {f"lookup-{key}": lookup}
+    starts, tasks = range(0, sizes[axis], step), []
     chunks: list[tuple[int, ...]] = [(len(lookup.fields),), *((size,) for size in sizes)]
     chunks[axis + 1] = tuple(min(step, sizes[axis] - start) for start in starts)
-    for number, (start, size) in enumerate(zip(starts, chunks[axis + 1], strict=True)):
+    for start, size in zip(starts, chunks[axis + 1], strict=True):
         near = np.flatnonzero((ranges[:, axis, 1] >= start) & (ranges[:, axis, 0] < start + size))
-        gather = functools.partial(_gather, [blocks[at] for at in near.tolist()], axis, start, size)
-        graph[(name, *(number * (at == axis + 1) for at in range(len(chunks))))] = (gather, f"lookup-{key}")
-    return da.Array(graph, name, tuple(chunks), meta=np.empty((0,) * len(chunks)))
+        tasks.append(functools.partial(_gather, [blocks[at] for at in near.tolist()], axis, start, size))
+    return from_tasks(tasks, lookup, chunks, axis + 1, key)
 
 
 def _gather(blocks: Sequence[_Block], axis: int, start: int, size: int, lookup: _Lookup) -> np.ndarray:

@@ -15,6 +15,7 @@ from bspod_dask.io.text.encoding import Span
 
 # Whatever says how the rows of a file are parsed.
 Form = TypeVar("Form")
+Shared = TypeVar("Shared")
 
 # A few columns of a wide table still make enough tasks to share out.
 _MOST_PER_TASK = 8
@@ -69,16 +70,42 @@ def lazy(
         if tasks[-1] and (size > CHUNK_BYTES or len(tasks[-1]) == _MOST_PER_TASK):
             tasks.append([])
         tasks[-1].append(piece)
-    name, zeros = f"rows-{key}", (0,) * len(shape[1:])
-    graph = {
-        (name, 0, at, *zeros): (functools.partial(_read_all, read, own),) for at, own in enumerate(tasks)
-    }
     counts = tuple(sum(piece.n_rows for piece in own) for own in tasks)
     chunks = ((shape[0],), counts, *((size,) for size in shape[1:]))
-    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))
+    return from_tasks([functools.partial(_read_all, own) for own in tasks], read, chunks, 1, key)
 
 
-def _read_all(read: Callable[[Piece[Form]], np.ndarray], pieces: Sequence[Piece[Form]]) -> np.ndarray:
+def from_tasks(
+    tasks: Sequence[Callable[[Shared], np.ndarray]],
+    shared: Shared,
+    chunks: Sequence[tuple[int, ...]],
+    axis: int,
+    key: str,
+) -> da.Array:
+    """An array that is cut along one `axis` after the first. `shared` goes to each worker only once."""
+    own, common = (
+        da.from_array(np.fromiter(items, object, len(items)), chunks=1, name=f"{name}-{key}")
+        for name, items in (("tasks", tasks), ("shared", [shared]))
+    )
+    return da.blockwise(
+        _run,
+        tuple(range(len(chunks))),
+        own,
+        (axis,),
+        common,
+        (0,),
+        new_axes={at: sizes[0] for at, sizes in enumerate(chunks) if at not in (0, axis)},
+        adjust_chunks={0: chunks[0], axis: chunks[axis]},
+        name=f"rows-{key}",
+        meta=np.empty((0,) * len(chunks)),
+    )
+
+
+def _run(task: np.ndarray, shared: np.ndarray) -> np.ndarray:
+    return task[0](shared[0])
+
+
+def _read_all(pieces: Sequence[Piece[Form]], read: Callable[[Piece[Form]], np.ndarray]) -> np.ndarray:
     blocks = [read(piece)[:, : piece.n_rows] for piece in pieces]
     for block, piece in zip(blocks, pieces, strict=True):
         if block.shape[1] < piece.n_rows:

@@ -97,7 +97,11 @@ def _lazy(sources: Sequence[Source], key: str) -> da.Array:
     """The sources side by side."""
     arrays = [
         da.from_array(
-            source, source.chunks, f"wav-{key}-{at}", fancy=False, meta=np.empty((0, 0), source.dtype)
+            source,
+            chunks=source.chunks,
+            name=f"wav-{key}-{at}",
+            fancy=False,
+            meta=np.empty((0, 0), source.dtype),
         )
         for at, source in enumerate(sources)
     ]
