@@ -196,7 +196,7 @@ def stored_transform(dataset: xr.Dataset, series: SeriesOptions) -> Request:
     )
     first_bin = bin_range(n_t, is_complex).start
     spectrum = Spectrum(
-        n_t, float(made["dt"]), source.shape[1], first_bin, is_complex, two_sided, source.dtype
+        n_t, float(made["dt"]), source.shape[1], first_bin, is_complex, two_sided, source.dtype, divided=True
     )
     chunks = Chunking.regular(files.shape, files.chunk) if files else source.chunking()
     reading = (files.chunk_bytes, 0) if files else source.overhead()

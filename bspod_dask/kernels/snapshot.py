@@ -33,6 +33,7 @@ class Spectrum:
     is_complex: bool
     two_sided: bool
     real: np.dtype
+    divided: bool = False  # whether the rows are the DFT over its length, as in the result of a transform
 
     @property
     def mirrored(self) -> bool:
@@ -66,6 +67,7 @@ class Spectrum:
         sign = np.where(stored == k, 1.0, -1.0)
         doubled = (not self.two_sided) & (k > 0) & (2 * k < self.n_fft)
         scale = np.sqrt(np.where(doubled, 2.0, 1.0) * (self.n_fft * self.dt / len(pair)))
+        scale /= 1 if self.divided else self.n_fft
         return pair, sign.repeat(self.columns), scale.repeat(self.columns)
 
 

@@ -87,6 +87,23 @@ def whole(shape: Shape) -> Box:
     return tuple(slice(0, n) for n in shape)
 
 
+def bounding_box(key: int | slice | tuple[int | slice, ...], shape: Shape) -> tuple[Box, tuple[int | slice, ...]]:
+    """The box around an index of integers and slices, and the same index into that box."""
+    key = key if isinstance(key, tuple) else (key,)
+    box: list[slice] = []
+    inside: list[int | slice] = []
+    for index, size in zip(key + (slice(None),) * (len(shape) - len(key)), shape, strict=True):
+        picked = range(size)[index]
+        if isinstance(picked, int):
+            box.append(slice(picked, picked + 1))
+            inside.append(0)
+        else:
+            low, high = sorted((picked[0], picked[-1])) if picked else (0, -1)
+            box.append(slice(low, high + 1))
+            inside.append(slice(None, None, picked.step))
+    return tuple(box), tuple(inside)
+
+
 def trailing(array: np.ndarray, box: Box) -> np.ndarray:
     """A view of `box` on the last axes of `array`."""
     return array[(slice(None),) * (array.ndim - len(box)) + box] if array.ndim else array

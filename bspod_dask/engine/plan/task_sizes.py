@@ -56,6 +56,7 @@ def size_transform(
     def tile_cost(tile: Shape, width: int, direct: bool) -> int:
         n = math.prod(tile)
         cost = spec.workspace(problem.raw, min(width, n)) + n * (2 * problem.statistics_bytes + 24)
+        cost += min(width, n) * coefficients * (spec.is_complex or spec.columns > 1)  # put in order
         if in_memory:
             return cost + (0 if problem.chunk_bytes else n * series)
         cost += n * (per_point if problem.in_place else series + coefficients) + min(

@@ -23,7 +23,7 @@ from zarr.storage import LocalStore
 from bspod_dask.engine.buffers import Buffers
 from bspod_dask.errors import RecordError, StoreError
 from bspod_dask.kernels.transform import Allocate
-from bspod_dask.storage.chunking import Box, Shape, shape_of
+from bspod_dask.storage.chunking import Box, Shape, bounding_box, shape_of
 from bspod_dask.storage.locations import Damaged, Location
 
 _COMPRESSORS = ("zstd", "blosc", "gzip")
@@ -102,15 +102,12 @@ class ZarrChunks:
         names = dict.fromkeys(self._file(index) for index, _, _ in self._parts(box))
         return repr((self.place.path, box, *self.place.named_files(["zarr.json", ".zarray", *names])))
 
-    def __getitem__(self, region: Box) -> np.ndarray:
-        """The values under a slice, with a step of one, for each axis."""
-        if any(s.step not in (None, 1) for s in region):
-            raise IndexError("only slices with a step of one are read here")
-        box = tuple(slice(*s.indices(n)[:2]) for s, n in zip(region, self.shape, strict=True))
-        out = np.empty([max(0, n) for n in shape_of(box)], self.dtype)
+    def __getitem__(self, key: int | slice | tuple[int | slice, ...]) -> np.ndarray:
+        box, inside = bounding_box(key, self.shape)
+        out = np.empty(shape_of(box), self.dtype)
         if out.size:
             self._read(box, out, np.empty)
-        return out
+        return out[inside]
 
     def read_into(self, box: Box, out: np.ndarray, buffers: Buffers) -> None:
         with buffers.borrowed():

@@ -9,7 +9,8 @@ from bspod_dask.engine.stages.coefficients import Coefficients
 from bspod_dask.engine.stages.products import Groups
 from bspod_dask.engine.stages.transform import Series, Tiles
 from bspod_dask.kernels.snapshot import Combination
-from bspod_dask.kernels.transform import transform_tile
+from bspod_dask.kernels.transform import new_statistics, transform_blocks
+from bspod_dask.kernels.copying import copy_rows
 from bspod_dask.storage.array_files import ArrayFiles, Arrays
 from bspod_dask.storage.chunk_files import ChunkFiles
 from bspod_dask.storage.chunking import Box, relative, shape_of, size_of, trailing
@@ -98,13 +99,14 @@ class FftAndModes:
             with buffers.borrowed():
                 x = buffers((*tiles.snapshots, size_of(tile)), self.series.dtype)
                 tiles.read_into(self.series, tile, x, buffers)
-                room = buffers((spec.n_rows * min(tiles.width, x.shape[2]),), spec.real)
-                # A few points at a time go from series to modes without leaving the cache.
-                for at in range(0, x.shape[2], tiles.width):
-                    some = x[:, :, at : at + tiles.width]
-                    z = room[: spec.n_rows * some.shape[2]].reshape(spec.n_rows, -1)
+                stats = new_statistics(spec, x.shape[2])
+                for _, values in transform_blocks(x, spec, tiles.width, stats, buffers):
                     with buffers.borrowed():
-                        power.append(transform_tile(some, z, spec, tiles.width, buffers)["power"])
-                    modes.add(z[modes.first : modes.stop], slice(done, done := done + z.shape[1]))
+                        z = values if values.flags.c_contiguous else buffers(values.shape, spec.real)
+                        if z is not values:
+                            copy_rows(z, values)
+                        z = z.reshape(spec.n_rows, -1)
+                        modes.add(z[modes.first : modes.stop], slice(done, done := done + z.shape[1]))
+                power.append(stats["power"])
         modes.write(boxes)
         return {"power": np.concatenate(power)}

@@ -47,6 +47,7 @@ class Tiles:
     snapshots: Shape  # (run, time)
     spec: Transform
     width: int
+    divided: bool  # whether the DFT is to be divided by its length
 
     def read_into(self, series: Series, tile: Box, x: np.ndarray, buffers: Buffers) -> bytes:
         box = (*whole(self.snapshots), *tile)
@@ -61,6 +62,8 @@ class Tiles:
         except Gap as gap:
             at = np.unravel_index(gap.args[2], shape_of(tile)) if tile else ()
             raise Gap(*gap.args[:2], tuple(int(i) + s.start for i, s in zip(at, tile, strict=True))) from None
+        if self.divided:
+            out *= out.dtype.type(1 / self.spec.n_fft)
         return {name: values.reshape((*values.shape[:-1], *shape_of(tile))) for name, values in stats.items()}
 
     def coefficients(self, series: Series, tile: Box, buffers: Buffers) -> tuple[np.ndarray, Arrays, bytes]:
