@@ -22,6 +22,7 @@ def test_parseval(dtype, n_t, n_f):
     np.testing.assert_allclose(result.spacing, result.bandwidth)
 
 
+@pytest.mark.filterwarnings("ignore::bspod_dask.QualityWarning")  # an impulse at the start leaks
 def test_spacing_integrates_overlapping_bands():
     impulse = np.zeros((1001, 2), complex)
     impulse[5] = 1  # a flat spectrum

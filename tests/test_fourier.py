@@ -30,6 +30,16 @@ def test_new_bands_and_weights_need_no_record(dtype, store, tmp_path):
     assert_same(bd.bspod(fourier.isel(some), 10), bd.bspod(record.isel(some), 10, window="hann"))
 
 
+@pytest.mark.parametrize("store", [False, True])
+def test_points_of_a_transform_can_be_masked(store, tmp_path):
+    record = labelled()
+    fourier, keep = (
+        bd.fourier_transform(record, store=tmp_path / "f.zarr" if store else None),
+        record.x > 0.025,
+    )
+    assert_same(bd.bspod(fourier.where(keep), 10), bd.bspod(record.where(keep), 10))
+
+
 def test_it_holds_the_dft_divided_by_its_length(tmp_path):
     record = labelled((100, 4))
     bd.fourier_transform(record, subtract_mean=False, store=tmp_path / "f.zarr")

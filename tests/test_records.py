@@ -1,12 +1,14 @@
 """The kinds of record, and the labels that carry over."""
 
+import shutil
+
 import dask
 import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from zarr.codecs import BloscCodec, GzipCodec
+from zarr.codecs import BloscCodec, Crc32cCodec, GzipCodec, ZstdCodec
 
 import bspod_dask as bd
 from tests.checks import assert_same, labelled, least_memory, stored
@@ -61,7 +63,9 @@ def test_weights_align_by_label():
         {"compressors": None},
         {"compressors": BloscCodec()},
         {"compressors": GzipCodec()},
+        {"compressors": (ZstdCodec(), Crc32cCodec())},
         {"shards": (60, 4, 10)},
+        {"shards": {"shape": (120, 8, 10), "index_location": "start"}, "compressors": None},
         {"chunk_key_encoding": {"name": "v2", "separator": "."}},
     ],
 )
@@ -85,6 +89,37 @@ def test_a_damaged_source_chunk_is_named(damage, tmp_path):
     )
     with pytest.raises(bd.RecordError, match="3.0.0 is damaged"):
         bd.bspod(record, 20)
+
+
+@pytest.mark.parametrize("at", [10, -10])
+def test_a_damaged_shard_is_named(at, tmp_path):
+    codecs = {"chunks": (10, 6, 10), "shards": (100, 6, 10), "compressors": Crc32cCodec()}
+    array = zarr.create_array(tmp_path, data=labelled().values, **codecs)
+    content = bytearray((tmp_path / "c/2/0/0").read_bytes())
+    content[at] ^= 1
+    (tmp_path / "c/2/0/0").write_bytes(content)
+    with pytest.raises(bd.RecordError, match="2.0.0 is damaged"):
+        bd.bspod(array, 20, dt=1)
+
+
+def test_a_store_that_is_gone_does_not_read_as_its_fill_value(tmp_path):
+    record = stored(labelled(), tmp_path / "in.zarr", time=50) * 2
+    shutil.rmtree(tmp_path / "in.zarr")
+    with pytest.raises(bd.BspodError, match="in.zarr"):
+        bd.bspod(record, 20)
+
+
+def test_uneven_zarr_chunks(tmp_path):
+    if "rectilinear_chunks" not in zarr.config.get("array"):
+        pytest.skip("this release of Zarr has no rectilinear chunks")
+    values = labelled((64, 7)).values
+    with zarr.config.set({"array.rectilinear_chunks": True}):
+        array = zarr.create_array(tmp_path, shape=values.shape, chunks=[[10, 30, 24], [7]], dtype="f8")
+        array[:] = values
+        for record in (array, tmp_path, da.from_zarr(array) * 1):
+            np.testing.assert_allclose(
+                bd.bspod(record, 8, dt=1).eigenvalue, bd.bspod(values, 8, dt=1).eigenvalue
+            )
 
 
 @pytest.mark.parametrize("chunks", [None, {}])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bspod_dask.kernels import gap_gain, gaps
+from bspod_dask.kernels.copying import copy_rows
 from bspod_dask.kernels.prediction import Holes
 from bspod_dask.kernels.series import Transform
 
@@ -13,34 +14,35 @@ def prepare(y: np.ndarray, spec: Transform, stats: dict[str, np.ndarray]) -> np.
     Returns the zero bin where that is known exactly.
     """
     flat = y.reshape(spec.n_t, -1).view(y.real.dtype)
-    masked = None
-    mean = _column_means(flat)
-    if not np.isfinite(mean).all():
+    # Without a taper the mean lives in the zero bin alone, so it can always come off first.
+    plain = spec.whole and spec.tapers is None
+    centred = spec.subtract_mean or plain
+    # A few rows give most of the mean. What is left of it is then small, and is summed without loss.
+    rough = np.nan_to_num(flat[:: 1 + spec.n_t // 256].mean(axis=0, dtype=float), posinf=0, neginf=0)
+    rough = (rough * centred).astype(flat.dtype)
+    _subtract(flat, rough)
+    masked, rest, squares = None, _column_means(flat), None
+    if not np.isfinite(rest).all():
         masked = _mend(y, spec, stats)
     if spec.uneven_times is not None:
         gaps.resample(y, spec.uneven_times)
     if masked is not None or spec.uneven_times is not None:
-        mean = _column_means(flat)
-
-    # Without a taper the mean lives in the zero bin alone, so it can always come off first.
-    plain = spec.whole and spec.tapers is None
-    if spec.subtract_mean or plain:
-        rounded = mean.astype(flat.dtype)
-        _subtract(flat, rounded)
-        rest = _column_means(flat) if flat.dtype == np.float64 else mean - rounded
-        if not plain or flat.dtype == np.float64:
-            _subtract(flat, rest.astype(flat.dtype))
-        mean = rounded + rest
-    mean = mean.view(stats["mean"].dtype).reshape(y.shape[1:])
+        rest = _column_means(flat, float)
+    elif plain and not spec.detrend and (4 * rest**2 <= (uncentred := _mean_squares(flat))).all():
+        squares = uncentred - rest**2  # the rest may stay: it is in the zero bin, and too small to round the others
+    if centred and squares is None:
+        _subtract(flat, rest.astype(flat.dtype))
+    mean = (rough + rest).view(stats["mean"].dtype).reshape(y.shape[1:])
     if spec.detrend:
         stats["trend"][:] = _detrend(flat).view(stats["trend"].dtype).reshape(y.shape[1:])
     if masked is not None and spec.fills:
         gap_gain.correct(y, stats["gap_share"], spec.missing)
-    stats["power"][:] = _mean_squares(flat).reshape(*y.shape[1:], -1).sum(axis=2).mean(axis=0)
+    squares = _mean_squares(flat) if squares is None else squares
+    stats["power"][:] = squares.reshape(*y.shape[1:], -1).sum(axis=2).mean(axis=0)
     if spec.subtract_mean:
         stats["mean"][:] = mean
     if masked is not None:
-        stats["mean"][:, masked] = np.nan
+        mean[:, masked], stats["mean"][:, masked] = 0, np.nan
     if not plain:
         return None
     return np.zeros_like(mean) if spec.subtract_mean else mean
@@ -97,7 +99,7 @@ def cut_blocks(y: np.ndarray, z: np.ndarray, spec: Transform, direct: bool) -> N
         means = source.mean(axis=0, dtype=np.result_type(y.dtype, float)).astype(y.dtype)
         np.subtract(source, means, out=target, casting="same_kind")
     else:
-        np.copyto(target, source, casting="same_kind")
+        copy_rows(target, np.broadcast_to(source, target.shape))
     if spec.tapers is not None:
         target *= spec.tapers.T[:, None, None, :, None]
 
@@ -109,11 +111,10 @@ def _fold(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     return x[:whole].reshape(-1, fold * x.shape[1]), x[whole:], fold
 
 
-def _column_means(x: np.ndarray) -> np.ndarray:
+def _column_means(x: np.ndarray, dtype: type | None = None) -> np.ndarray:
     main, tail, fold = _fold(x)
-    return (
-        main.sum(axis=0, dtype=float).reshape(fold, -1).sum(axis=0) + tail.sum(axis=0, dtype=float)
-    ) / len(x)
+    total = main.sum(axis=0, dtype=dtype).reshape(fold, -1).sum(axis=0, dtype=float)
+    return (total + tail.sum(axis=0, dtype=float)) / len(x)
 
 
 def _subtract(x: np.ndarray, row: np.ndarray) -> None:

@@ -81,7 +81,10 @@ def _complex_fft(z: np.ndarray, bins: range, room: np.ndarray) -> np.ndarray:
     parts = spectrum.view(room.dtype).reshape(*spectrum.shape, 2).transpose(0, 1, 3, 2)
     out = room[: len(bins) * parts[0].size].reshape(len(bins), *parts.shape[1:])
     negative = len(range(bins.start, min(bins.stop, 0)))
-    out[:negative], out[negative:] = parts[len(z) + bins.start :][:negative], parts[max(bins.start, 0) : max(bins.stop, 0)]
+    out[:negative], out[negative:] = (
+        parts[len(z) + bins.start :][:negative],
+        parts[max(bins.start, 0) : max(bins.stop, 0)],
+    )
     return out
 
 

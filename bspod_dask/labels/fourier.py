@@ -69,6 +69,8 @@ def unlabel_fourier(
         raise RecordError("The transform is empty. Check how it was selected.")
     run_dim = attrs.get("run_dim")
     stats = point_statistics(fourier, dims)
+    if (masked := fourier["power"].isnull().compute()).any():  # by `where`, since the transform was made
+        values, stored, stats["power"] = values.where(~masked, 0), None, np.nan_to_num(stats["power"])
     coords = fourier.coords.to_dataset().drop_vars(["frequency", "gap"], errors="ignore")
     about = {name: value for name, value in attrs.items() if name.startswith(("time_", "record_"))}
     about |= {

@@ -77,12 +77,13 @@ def as_labelled(record: Any) -> Labelled:
         if _is_in_a_file(record):
             # The type that a netCDF4 variable declares is the packed one, and its library is not thread-safe.
             corner = np.asanyarray(record[(slice(1),) * len(record.shape)])
-            chunks, lock = getattr(record, "chunks", None), not hasattr(record, "chunks")
+            lock = hasattr(record, "chunking")
+            chunks = getattr(record, "read_chunk_sizes", None) or getattr(record, "chunks", None)
             if corner.dtype != record.dtype:
                 record = _Unpacked(record, record.shape, corner.dtype, corner.ndim)
             meta = np.empty((0,) * corner.ndim, corner.dtype)
             sizes = chunks or da.core.normalize_chunks({0: "auto"}, record.shape, 2**22, corner.dtype)
-            record = da.from_array(record, sizes, name=False, lock=lock, meta=meta)
+            record = da.from_array(record, chunks=sizes, name=False, lock=lock, meta=meta)
         else:
             try:
                 record = np.asarray(record)
@@ -99,7 +100,7 @@ def _is_in_a_file(record: Any) -> bool:
     """Whether this is an array of Zarr, HDF5, NetCDF or the like, which reads as it is sliced."""
     if not getattr(record, "shape", None) or not isinstance(getattr(record, "dtype", None), np.dtype):
         return False
-    return hasattr(record, "chunks") or hasattr(record, "chunking")
+    return any(hasattr(record, name) for name in ("read_chunk_sizes", "chunks", "chunking"))
 
 
 @dataclass(frozen=True, eq=False)

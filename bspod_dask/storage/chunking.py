@@ -87,7 +87,9 @@ def whole(shape: Shape) -> Box:
     return tuple(slice(0, n) for n in shape)
 
 
-def bounding_box(key: int | slice | tuple[int | slice, ...], shape: Shape) -> tuple[Box, tuple[int | slice, ...]]:
+def bounding_box(
+    key: int | slice | tuple[int | slice, ...], shape: Shape
+) -> tuple[Box, tuple[int | slice, ...]]:
     """The box around an index of integers and slices, and the same index into that box."""
     key = key if isinstance(key, tuple) else (key,)
     box: list[slice] = []

@@ -1,5 +1,6 @@
 """Any lazy array is a record: the same answer as from memory, within the budget, with little work repeated."""
 
+import ast
 import os
 import subprocess
 import sys
@@ -22,6 +23,7 @@ from hypothesis import strategies as st
 import bspod_dask as bd
 from bspod_dask.engine.source.zarr_chunks import ZarrChunks
 from tests.checks import assert_same, labelled, least_memory, stored
+from tests.engine import faults
 
 pytestmark = pytest.mark.filterwarnings("ignore::bspod_dask.QualityWarning")
 
@@ -39,7 +41,7 @@ STEPS = {
     "later": lambda u: u.isel(time=slice(3, None)),
     "thin": lambda u: u.isel(time=slice(None, None, 2 if u.sizes["time"] > 30 else 1)),
     "flip": lambda u: u.isel({space(u): slice(None, None, -1)}),
-    "pick": lambda u: u.isel({space(u): np.arange(u.sizes[space(u)])[::-1].argsort()[[0, -1, 1]]}),
+    "pick": lambda u: u.isel({space(u): [-1, 0, 1] if u.sizes[space(u)] > 2 else [1, 0]}),
     "transpose": lambda u: u.transpose(*u.dims[1:], u.dims[0]),
     "scale": lambda u: 2.5 * u - 1,
     "square": lambda u: u + u * u / 7,
@@ -59,10 +61,9 @@ STEPS = {
 OPENERS = {
     "open_record": lambda path: bd.open_record(path).u,
     "open_zarr": lambda path: xr.open_zarr(path, consolidated=False).u,
-    "lazily indexed": lambda path: xr.open_zarr(path, consolidated=False, chunks=None, cache=False).u,
+    "lazily indexed": lambda path: xr.open_dataset(path, engine="zarr", consolidated=False, cache=False).u,
     "from memory": lambda path: (u := xr.open_zarr(path, consolidated=False).u).compute().chunk(u.chunksizes),
 }
-OPENERS["lazily indexed"] = lambda path: xr.open_dataset(path, engine="zarr", consolidated=False, cache=False).u
 
 
 @settings(max_examples=70)
@@ -95,19 +96,28 @@ def test_any_chain_equals_the_record_in_memory(steps, chunks, opener, slack, two
 def large(tmp_path_factory):
     """48 MB, in chunks of 0.24 MB."""
     values, path = labelled((2000, 30, 200), "float32"), tmp_path_factory.mktemp("large") / "in.zarr"
-    values.chunk(time=10).to_dataset().to_zarr(path, consolidated=False, encoding={"u": {"compressors": None}})
+    values.chunk(time=10).to_dataset().to_zarr(
+        path, consolidated=False, encoding={"u": {"compressors": None}}
+    )
     return path, values
 
 
 @pytest.mark.parametrize(
     ("step", "opener", "passes"),
-    [("scale", "open_record", 1), ("standardise", "open_record", 3), ("anomaly", "open_zarr", 2)]
-    + [("whole series", "open_zarr", 1)],
+    [
+        ("scale", "open_record", 1),
+        ("standardise", "open_record", 3),
+        ("anomaly", "open_zarr", 2),
+        ("whole series", "open_zarr", 1),
+    ],
 )
-def test_an_expression_is_never_held_whole_nor_read_over_and_over(large, step, opener, passes, tmp_path, monkeypatch):
+def test_an_expression_is_never_held_whole_nor_read_over_and_over(
+    large, step, opener, passes, tmp_path, monkeypatch
+):
     path, values = large
     step = (lambda u: rechunked(u, time=-1, y=1)) if step == "whole series" else STEPS[step]
-    lazy, decoded, decode = step(OPENERS[opener](path)), [], ZarrChunks._decode
+    with dask.config.set({"array.chunk-size": "4MB"}):
+        lazy, decoded, decode = step(OPENERS[opener](path)), [], ZarrChunks._decode
     monkeypatch.setattr(ZarrChunks, "_decode", lambda *given: decoded.append(1) or decode(*given))
     tracemalloc.start()
     try:
@@ -140,7 +150,7 @@ def test_chunks_too_large_are_refused_with_chunks_that_fit():
     options = {"dt": 1, "max_memory": "300MB", "store": "never.zarr"}
     with pytest.raises(bd.ResourceError, match="one chunk of the record") as caught:
         bd.bspod(record(time=2000, x=-1), 50, **options)
-    named = eval(str(caught.value).split("chunks=")[1].split("}")[0] + "}")
+    named = ast.literal_eval(str(caught.value).split("chunks=")[1].split("}")[0] + "}")
     assert named["time"] > 10 and bd.plan(record(**named), 50, **options).peak_memory <= 300e6
 
 
@@ -174,7 +184,7 @@ def test_packed_and_lazily_indexed_zarr_is_decoded_as_xarray_does(tmp_path):
 
 
 def test_a_lock_and_a_getter_given_to_dask_are_used():
-    values, busy = labelled().values, threading.Lock()
+    values, busy = labelled((400, 6, 300)).values, threading.Lock()
 
     class OneAtATime:
         shape, dtype, ndim = values.shape, values.dtype, 3
@@ -185,8 +195,6 @@ def test_a_lock_and_a_getter_given_to_dask_are_used():
             busy.release()
             return values[key]
 
-    large = np.tile(values, (1, 1, 30))
-    OneAtATime.shape, values = large.shape, large
     locked = da.from_array(OneAtATime(), (20, -1, -1), lock=True, name=False, meta=values[:0, :0, :0])
     scaled = da.from_array(zarr.array(values / 4), (50, -1, -1), name=False, getitem=lambda a, i: 4 * a[i])
     with dask.config.set(num_workers=2):
@@ -213,8 +221,6 @@ def test_a_chunk_of_another_shape_than_declared_is_refused():
 
 
 def test_a_record_that_changes_between_the_passes_is_refused(monkeypatch):
-    from tests.engine import faults
-
     values = labelled((400, 30, 40)).values
     action = faults.after(0, "modes", lambda: values.__setitem__(5, 0))
     monkeypatch.setattr(faults.stages.Recorded, "__call__", faults.watch(action))
@@ -226,7 +232,8 @@ def test_arrays_of_dasks_query_planner(tmp_path):
     stored(labelled(), tmp_path / "in.zarr", time=30)
     code = f"""if True:
         import dask.array as da, numpy as np, bspod_dask as bd
-        values = bd.open_record({str(tmp_path / "in.zarr")!r}).u.values
+        from tests.checks import labelled
+        values = labelled().values
         expected, lazy = bd.bspod(values, 20, dt=0.01).eigenvalue, da.from_array(values, chunks=(30, 6, 5))
         for record in ({str(tmp_path / "in.zarr")!r}, (lazy * 2)[:, ::-1] / 2, lazy - lazy.mean(axis=0)):
             np.testing.assert_allclose(bd.bspod(record, 20, dt=0.01).eigenvalue, expected)

@@ -150,13 +150,14 @@ def test_limits_of_enclosing_cgroups_count(tmp_path):
     files = {
         "self": "0::/job/step\n5:memory:/old\n4:cpu:/other\n",
         "job/memory.max": "1000",
-        "job/memory.stat": "anon 300\nfile 600\n",
+        "job/memory.stat": "anon 300\nfile 600\nshmem 50\n",
         "job/step/memory.max": "max",
+        "job/step/memory.high": "400",
         "job/step/memory.stat": "anon 300\n",
         "memory/old/memory.limit_in_bytes": "900",
-        "memory/old/memory.stat": "total_rss 100\n",
+        "memory/old/memory.stat": "total_rss 100\ntotal_shmem 20\n",
     }
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert cgroup_room(tmp_path / "self", tmp_path) == [700, 800]
+    assert cgroup_room(tmp_path / "self", tmp_path) == [100, 650, 780]

@@ -38,6 +38,7 @@ class Problem:
     staged_bytes: int = 0  # of scratch, for what the chunks of a graph share
     staged_tasks: int = 0
     graph_bytes: int = 0
+    graph_rechunks: bool = False
     client_reads: bool = False
 
     @property

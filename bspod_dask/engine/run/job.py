@@ -108,6 +108,7 @@ def _situated(problem: Problem, inputs: Inputs, settings: Settings, resources: R
         cheap_to_read=source.cheap_to_read,
         staged_bytes=max(1, graph.shared_bytes) if graph and staged else 0,
         staged_tasks=sum(map(len, graph.rounds)) if graph and staged else 0,
+        graph_rechunks=bool(graph and graph.rechunks),
         graph_bytes=graph.graph_bytes if graph else 0,
         client_reads=resources.cluster
         and not ((staged and source.on_workers) or inputs.files or source.travels()),

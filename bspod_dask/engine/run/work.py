@@ -45,7 +45,13 @@ class Work:
     @functools.cached_property
     def tiles(self) -> Tiles:
         assert self.problem.transform is not None
-        return Tiles(self.boxes, self.source.shape[:2], self.problem.transform, self.layout.width, self.problem.bands is None)
+        return Tiles(
+            self.boxes,
+            self.source.shape[:2],
+            self.problem.transform,
+            self.layout.width,
+            self.problem.bands is None,
+        )
 
     @functools.cached_property
     def groups(self) -> Groups:

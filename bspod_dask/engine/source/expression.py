@@ -17,15 +17,14 @@ from dask.typing import Key
 
 from bspod_dask.engine.source.field import BATCH, Field, batch_shape, plain
 from bspod_dask.engine.source.leaves import with_faster_leaves
-from bspod_dask.engine.source.sharing import Rounds, Share, plan_rounds
-from bspod_dask.engine.source.tasks import Graph, Tasks, chunk_sizes, culled
+from bspod_dask.engine.source.sharing import Rounds, Share, Spans, plan_rounds
+from bspod_dask.engine.source.tasks import Graph, Tasks, chunk_sizes, culled, layer_of
 from bspod_dask.errors import RecordError
-from bspod_dask.storage.array_files import Arrays
 from bspod_dask.storage.chunking import Box, Chunking, Shape, relative, shape_of
 from bspod_dask.storage.locations import Location
 
 # Runs a stage: its name, its task, how many there are, and what takes each one's result.
-RunStage = Callable[[str, Share, int, Callable[[int, Arrays], object]], None]
+RunStage = Callable[[str, Share, int, Callable[[int, Any], object]], None]
 # What one task of a graph takes once it is spelled out.
 _TASK_BYTES = 1500
 
@@ -41,6 +40,8 @@ class Expression:
         The most memory that one of them takes, and what the graph itself does.
     rounds, shared_bytes
         The work that the batches share and that has to be done first, and the scratch that it fills.
+    rechunks : bool
+        Whether Dask is asked to rechunk on the way, for which it joins chunks of its own choosing.
     on_workers : bool
         Whether only a cluster's scheduler can compute the graph.
     """
@@ -62,6 +63,7 @@ class Expression:
             n: (a.name, [np.cumsum((0, *c)).tolist() for c in a.chunks]) for n, a in arrays.items()
         }
         self.known, self.chunk_bytes = chunk_sizes(self.graph), max(f.chunk_bytes for f in fields.values())
+        self.rechunks = any(layer_of(name).startswith("rechunk-") for name in self.known)
         self.rounds: Rounds = []
         self.shared_bytes = self.graph_bytes = 0
         shape = tuple(edges[-1] for edges in chunks.edges)
@@ -96,7 +98,7 @@ class Expression:
         for number, keys in enumerate(self.rounds):
             needed = Tasks.of(graph, list(itertools.chain(*keys))).needs
             task = Share({key: graph[key] for key in needed}, keys, place / str(number))
-            results: dict[int, Arrays] = {}
+            results: dict[int, Spans] = {}
             run("share", task, len(keys), results.__setitem__)
             for done, result in results.items():
                 graph |= task.loaders(done, result)
@@ -130,7 +132,9 @@ class Expression:
     def _independent(self, shape: Shape, itemsize: int) -> Chunking | None:
         """Batches large enough that neighbours repeat little of each other's work, if there are any."""
         batches = self.batches
-        largest = max([*self.known.values(), self.chunk_bytes]) * len(self.fields)
+        largest = max(
+            [1, *(n for name, n in self.known.items() if not layer_of(name).startswith("rechunk-"))]
+        ) * len(self.fields)
         most = max(2 * largest, min(4 * BATCH, math.prod(shape) * itemsize // 32))
         for axis in range(len(shape)):
             while self._neighbours_share(batches, axis):

@@ -67,14 +67,20 @@ def _inner(wrapper: object) -> str | None:
 
 def faster(leaf: Any) -> Any:
     """An object that gives the same slices."""
+    inner = leaf
+    while _changes_nothing(inner):
+        inner = inner.array
+    return (type(inner).__name__ == "ZarrArrayWrapper" and ZarrChunks.of(inner.get_array())) or _refitted(
+        leaf
+    )
+
+
+def _refitted(leaf: Any) -> Any:
+    """The same wrappers, around a better reader."""
     if name := _inner(leaf):
-        wrapped = getattr(leaf, name)
-        if (inner := faster(wrapped)) is wrapped:
-            return leaf
-        if isinstance(inner, _ZarrVariable) and _changes_nothing(leaf):
-            return inner.chunks if type(leaf).__name__ == _TRANSPARENT[0] else inner
-        leaf = copy.copy(leaf)
-        object.__setattr__(leaf, name, inner)
+        if (inner := _refitted(getattr(leaf, name))) is not getattr(leaf, name):
+            leaf = copy.copy(leaf)
+            object.__setattr__(leaf, name, inner)
         return leaf
     if type(leaf).__name__ == "ZarrArrayWrapper" and (chunks := ZarrChunks.of(leaf.get_array())):
         return _ZarrVariable(leaf, chunks)

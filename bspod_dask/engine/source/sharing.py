@@ -9,7 +9,6 @@ import pickle
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from dask.task_spec import Task
@@ -18,12 +17,13 @@ from dask.typing import Key
 from bspod_dask.engine.buffers import Buffers
 from bspod_dask.engine.source.leaves import ORIGINAL
 from bspod_dask.engine.source.tasks import Graph, Sizes, Tasks, layer_of
-from bspod_dask.storage.array_files import Arrays
 from bspod_dask.storage.locations import Location
 from bspod_dask.storage.pieces import CHECKSUM_BYTES, read_piece, write_pieces
 
 # For each round, for each of its tasks, the keys whose values it writes.
 Rounds = list[list[list[Key]]]
+# For each value in a file: its offset, and the lengths of its parts.
+Spans = list[list[int]]
 
 
 @dataclass(eq=False)
@@ -102,26 +102,34 @@ class Share:
     keys: Sequence[Sequence[Key]]
     place: Location
 
-    def __call__(self, number: int, buffers: Buffers) -> Arrays:
-        spans, end = {}, 0
+    def __call__(self, number: int, buffers: Buffers) -> Spans:
+        spans: dict[Key, list[int]] = {}
+        end = 0
 
         def pieces() -> Iterator[list[np.ndarray]]:
             nonlocal end
             for key, value in Tasks.of(self.graph, self.keys[number]).compute():
-                content = np.frombuffer(pickle.dumps(value, protocol=5), np.uint8)
-                spans[key], end = (end, len(content)), end + len(content) + CHECKSUM_BYTES
-                yield [content]
+                arrays: list[pickle.PickleBuffer] = []  # which are written without a copy
+                head = pickle.dumps(value, protocol=5, buffer_callback=arrays.append)
+                parts = [np.frombuffer(part, np.uint8) for part in (head, *(array.raw() for array in arrays))]
+                spans[key] = [end, *map(len, parts)]
+                end += sum(map(len, parts)) + CHECKSUM_BYTES
+                yield parts
+                del value, arrays, parts
 
         write_pieces(self.place, str(number), pieces())
-        return {"spans": np.array([spans[key] for key in self.keys[number]])}
+        return [spans[key] for key in self.keys[number]]
 
-    def loaders(self, number: int, result: Arrays) -> Graph:
+    def loaders(self, number: int, spans: Spans) -> Graph:
         """The tasks that stand in for the values that task `number` wrote."""
-        spans = zip(self.keys[number], result["spans"].tolist(), strict=True)
-        return {key: Task(key, _load, self.place, str(number), *span) for key, span in spans}
+        keys = self.keys[number]
+        return {
+            key: Task(key, _load, self.place, str(number), *span)
+            for key, span in zip(keys, spans, strict=True)
+        }
 
 
-def _load(place: Location, name: str, offset: int, length: int) -> Any:
-    content = np.empty(length, np.uint8)
-    read_piece(place, name, offset, [content])
-    return pickle.loads(content.data)
+def _load(place: Location, name: str, offset: int, *lengths: int) -> object:
+    parts = [np.empty(length, np.uint8) for length in lengths]
+    read_piece(place, name, offset, parts)
+    return pickle.loads(parts[0].data, buffers=[part.data for part in parts[1:]])

@@ -17,6 +17,8 @@ Graph = Mapping[Key, Any]
 Sizes = dict[Key, int]
 # A function may hold this many temporaries of the size of its largest argument, as a variance does.
 _TEMPORARIES = 3
+# Layers that only cut, join or rename chunks.
+_MOVES = ("rechunk-", "getitem-", "concatenate-", "transpose-")
 _REDUCTION = re.compile(r"-(partial|aggregate)-")
 
 
@@ -117,7 +119,8 @@ class Tasks:
         held = most = 0
         for key, done in self._steps():
             held += sizes[key]
-            most = max(most, held + _TEMPORARIES * max(sizes[other] for other in (key, *self.needs[key])))
+            temporaries = 0 if layer_of(key).startswith(_MOVES) else _TEMPORARIES
+            most = max(most, held + temporaries * max(sizes[other] for other in (key, *self.needs[key])))
             held -= sum(sizes[other] for other in done)
         return most
 

@@ -8,9 +8,9 @@ from bspod_dask.engine.buffers import Buffers
 from bspod_dask.engine.stages.coefficients import Coefficients
 from bspod_dask.engine.stages.products import Groups
 from bspod_dask.engine.stages.transform import Series, Tiles
+from bspod_dask.kernels.copying import copy_rows
 from bspod_dask.kernels.snapshot import Combination
 from bspod_dask.kernels.transform import new_statistics, transform_blocks
-from bspod_dask.kernels.copying import copy_rows
 from bspod_dask.storage.array_files import ArrayFiles, Arrays
 from bspod_dask.storage.chunk_files import ChunkFiles
 from bspod_dask.storage.chunking import Box, relative, shape_of, size_of, trailing

@@ -8,6 +8,7 @@ import xxhash
 
 from bspod_dask.engine.buffers import Buffers
 from bspod_dask.engine.source.record import Source
+from bspod_dask.kernels.copying import copy_rows
 from bspod_dask.storage.array_files import Arrays
 from bspod_dask.storage.chunking import Box, Chunking, packed_offset, relative, shape_of, size_of
 from bspod_dask.storage.locations import Location
@@ -75,7 +76,7 @@ class Slabs:
         def packed(piece: Box) -> Iterator[np.ndarray]:
             for part in _parts(values[relative(piece, slab)], len(spare)):
                 contiguous = spare[: part.size].reshape(part.shape)
-                contiguous[...] = part
+                copy_rows(contiguous, part)
                 yield contiguous
 
         write_pieces(self.place, str(number), map(packed, self.tiles.within(slab)))
@@ -88,7 +89,7 @@ class Slabs:
                 contiguous = part if part.flags.c_contiguous else spare[: part.size].reshape(part.shape)
                 yield contiguous
                 if contiguous is not part:
-                    part[...] = contiguous
+                    copy_rows(part, contiguous)
 
         for piece in self.slabs.within(tile):
             slab = self.slabs[number := self.slabs.number(piece)]
