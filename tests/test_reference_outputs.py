@@ -8,6 +8,9 @@ import bspod_dask as bd
 from bspod_dask.cli.main import main
 from tests.oracle import alignment
 
+# The tones of the complex record lie between bins, and leak.
+pytestmark = pytest.mark.filterwarnings("ignore::bspod_dask.QualityWarning")
+
 CASES = {
     "bspod_cavity": (bd.bspod, {"n_f": 25}),
     "bspod_cavity_weighted": (bd.bspod, {"n_f": 40, "overlap": 0.75, "window": windows.hann(4000)}),

@@ -18,7 +18,8 @@ def prepare(y: np.ndarray, spec: Transform, stats: dict[str, np.ndarray]) -> np.
     plain = spec.whole and spec.tapers is None
     centred = spec.subtract_mean or plain
     # A few rows give most of the mean. What is left of it is then small, and is summed without loss.
-    rough = np.nan_to_num(flat[:: 1 + spec.n_t // 256].mean(axis=0, dtype=float), posinf=0, neginf=0)
+    known = np.isfinite(sample := flat[:: 1 + spec.n_t // 256])
+    rough = np.where(known, sample, 0).sum(axis=0, dtype=float) / np.maximum(known.sum(axis=0), 1)
     rough = (rough * centred).astype(flat.dtype)
     _subtract(flat, rough)
     masked, rest, squares = None, _column_means(flat), None
@@ -29,7 +30,9 @@ def prepare(y: np.ndarray, spec: Transform, stats: dict[str, np.ndarray]) -> np.
     if masked is not None or spec.uneven_times is not None:
         rest = _column_means(flat, float)
     elif plain and not spec.detrend and (4 * rest**2 <= (uncentred := _mean_squares(flat))).all():
-        squares = uncentred - rest**2  # the rest may stay: it is in the zero bin, and too small to round the others
+        squares = (
+            uncentred - rest**2
+        )  # the rest may stay: it is in the zero bin, and too small to round the others
     if centred and squares is None:
         _subtract(flat, rest.astype(flat.dtype))
     mean = (rough + rest).view(stats["mean"].dtype).reshape(y.shape[1:])

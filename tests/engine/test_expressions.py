@@ -1,4 +1,4 @@
-"""Any lazy array is a record: the same answer as from memory, within the budget, with little work repeated."""
+"""Any lazy array is a record: the same answer as from memory, within the budget, with little work redone."""
 
 import ast
 import os
