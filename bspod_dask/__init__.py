@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from bspod_dask.io.export import export
     from bspod_dask.io.open import open_record
     from bspod_dask.io.stored import open_result
+    from bspod_dask.reporting import report
 
 __all__ = [
     "BspodError",
@@ -45,6 +46,7 @@ __all__ = [
     "open_record",
     "open_result",
     "plan",
+    "report",
     "symmetry",
     "weights",
     "welch_spod",
@@ -61,6 +63,7 @@ _HOMES = {
     "open_record": "io.open",
     "open_result": "io.stored",
     "plan": "api",
+    "report": "reporting",
     "welch_spod": "api",
 }
 

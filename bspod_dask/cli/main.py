@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
-from bspod_dask.cli import convert, demo, info, plot, run
+from bspod_dask.cli import convert, demo, info, plot, report, run
 from bspod_dask.cli.workflows import align, coefficients, extend, project, reconstruct
 from bspod_dask.errors import BspodError
 from bspod_dask.spelling import did_you_mean
@@ -22,6 +22,7 @@ COMMANDS = {
     "info": (info, "describe a record, a result or a stored transform"),
     "convert": (convert, "a record to Zarr, or a result to NetCDF, MATLAB, CSV or VTK"),
     "plot": (plot, "draw a result's spectrum or modes"),
+    "report": (report, "write one HTML page with a result's spectrum, tones and modes"),
     "reconstruct": (reconstruct, "write a record made of chosen modes and frequencies"),
     "coefficients": (coefficients, "write the modes' amplitudes against time"),
     "project": (project, "write the amplitudes of a result's modes in another record"),

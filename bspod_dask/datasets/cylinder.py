@@ -30,7 +30,7 @@ def wake() -> xr.Dataset:
     --------
     >>> import bspod_dask as bd
     >>> record = bd.datasets.wake()
-    >>> result = bd.bspod(record, window="hann", weights=bd.weights.cell_sizes(record))
+    >>> result = bd.bspod(record, n_f=4, window="hann", weights=bd.weights.cell_sizes(record))
     >>> round(float(result.spod.tones().frequency[0]), 3)
     0.16
     """

@@ -83,7 +83,7 @@ def animate_mode(
 def trim(figure: Figure) -> None:
     """Shrink a figure to what is drawn on it, which a film's writer cannot do, and keep that layout."""
     _settle(figure)
-    figure.set_size_inches(*np.minimum(figure.get_tightbbox().size + 0.15, figure.get_size_inches()))
+    figure.set_size_inches(*np.minimum(figure.get_tightbbox().padded(0.075).size, figure.get_size_inches()))
     _settle(figure)
     figure.set_layout_engine("none")
 

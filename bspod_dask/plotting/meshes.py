@@ -11,7 +11,7 @@ from bspod_dask.plotting.surfaces import Curve, Polygons, Surface, Triangles, fa
 class Blend(NamedTuple):
     """For values between two points: the second point, and its share."""
 
-    index: np.ndarray
+    other: np.ndarray
     share: np.ndarray
 
 

@@ -39,7 +39,7 @@ class Section:
         # In one step, so that Dask can pass the whole selection on to the reader.
         values = array.variable.isel({**self.where, **where}).transpose(*self.dims).values.ravel()
         own = np.where(self.surface.index < 0, np.nan, values[self.surface.index])
-        return own if self.blend is None else own + self.blend.share * (values[self.blend.index] - own)
+        return own if self.blend is None else own + self.blend.share * (values[self.blend.other] - own)
 
 
 def section(result: xr.Dataset, job: str, plane: Plane | None) -> Section:

@@ -1,7 +1,7 @@
 """The ways in which values lie on the page: along a curve, on a grid, in cells, on triangles or as dots."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -137,7 +137,8 @@ class Polygons:
         return np.repeat(fans(self.polygons)[1][:, None], 3, axis=1)
 
     def paint(self, ax: Axes, values: np.ndarray) -> Collection:
-        outlines = np.stack([self.x[self.polygons], self.y[self.polygons]], axis=-1)
+        # As one array, which Matplotlib takes many times faster than the list that its types ask for.
+        outlines = cast(list[np.ndarray], np.stack([self.x[self.polygons], self.y[self.polygons]], axis=-1))
         # Smoothed edges would let the background shine through between neighbours.
         cells = PolyCollection(outlines, array=np.ma.masked_invalid(values), linewidths=0, antialiased=False)
         return ax.add_collection(cells)
