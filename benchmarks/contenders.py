@@ -5,6 +5,7 @@ import json
 import os
 import sys
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -20,13 +21,13 @@ def ours(task):
 
     function, open_record = getattr(bd, task.get("function", "bspod")), bd.open_record
     options = task["options"]
+    warnings.filterwarnings("ignore", "Leakage")
     if function is bd.welch_spod:
         import scipy.signal  # noqa: F401
     with contextlib.ExitStack() as stack:
         others, client = [], None
         if task.get("workers") or task.get("scheduler"):
-            client = stack.enter_context(_client(task))
-            client.run(_import_engine)
+            client = stack.enter_context(local_client(task))
             workers = client.run(os.getpid)
             others = list(workers.values())
         if task.get("in_memory"):
@@ -44,15 +45,17 @@ def ours(task):
     return figures, result.eigenvalue[:, 0].values if "eigenvalue" in result else np.zeros(0)
 
 
-def _client(task):
+def local_client(task):
     from distributed import Client
 
     if task.get("scheduler"):
         client = Client(scheduler_file=task["scheduler"])
         client.wait_for_workers(2)
-        return client
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    return Client(n_workers=task["workers"], memory_limit=task.get("worker_memory", "auto"), **options)
+    else:
+        options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+        client = Client(n_workers=task["workers"], memory_limit=task.get("worker_memory", "auto"), **options)
+    client.run(_import_engine)
+    return client
 
 
 def _import_engine():

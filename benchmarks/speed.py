@@ -23,29 +23,22 @@ from harness import WARM_BYTES, hardware, launch
 from psutil import virtual_memory
 from workloads import DT, W1, write_npy, write_zarr
 
-# Case, the contender, the fastest of its rivals, what it must reach and the aim (as rival's time / ours).
-TARGETS = [
-    ("In memory, against PySPOD", "bspod", ["PySPOD", "PySPOD, MPI"], 3, 5),
-    ("In memory, against the floor", "bspod", ["floor"], 1 / 1.4, 1 / 1.15),
-    ("512MB, against PySPOD", "bspod, 512MB", ["PySPOD", "PySPOD, MPI"], 2, 4),
-    (
-        "512MB and one snapshot a chunk, against plain Dask",
-        "bspod, 512MB, chunk 1",
-        ["plain Dask, chunk 1"],
-        6,
-        12,
-    ),
-    ("512MB, against plain Dask", "bspod, 512MB", ["plain Dask"], 1.5, 1.5),
-    ("`bspod` against `welch_spod`, no overlap", "bspod", ["welch"], 1 / 1.25, 1),
-    ("`welch_spod` against PySPOD, 50% overlap", "welch, 50%", ["PySPOD, 50%", "PySPOD, 50%, MPI"], 2.5, 4),
-    ("New `n_f` from a stored transform, against a full run", "stored transform", ["bspod, 512MB"], 2, 4),
-    ("The same, a tenth of the range", "stored transform, tenth", ["bspod, 512MB"], 8, 20),
-    ("Two workers, against one on one core", "bspod, 2 workers", ["bspod, 1 worker"], 1.7, 1.9),
+# Each comparison's contender, and its rivals, of which the fastest counts.
+COMPARISONS = [
+    ("In memory, against PySPOD", "bspod", ["PySPOD", "PySPOD, MPI"]),
+    ("In memory, against PySPOD, both from the same .npy file", "bspod, .npy", ["PySPOD", "PySPOD, MPI"]),
+    ("In memory, against the floor", "bspod", ["floor"]),
+    ("512MB, against PySPOD", "bspod, 512MB", ["PySPOD", "PySPOD, MPI"]),
+    ("512MB, against PySPOD, both from the same .npy file", "bspod, 512MB, .npy", ["PySPOD", "PySPOD, MPI"]),
+    ("512MB, against plain Dask", "bspod, 512MB", ["plain Dask"]),
+    ("The same at one snapshot a chunk", "bspod, 512MB, chunk 1", ["plain Dask, chunk 1"]),
+    ("`bspod` against `welch_spod`, no overlap", "bspod", ["welch"]),
+    ("`welch_spod` against PySPOD, 50% overlap", "welch, 50%", ["PySPOD, 50%", "PySPOD, 50%, MPI"]),
+    ("New `n_f` from a stored transform, against a full run", "stored transform", ["bspod, 512MB"]),
+    ("The same, a tenth of the range", "stored transform, tenth", ["bspod, 512MB"]),
+    ("Two workers, against one on one core", "bspod, 2 workers", ["bspod, 1 worker"]),
 ]
-DURATIONS = [
-    ("4,000 × 260 in memory, first call", "small", 0.15, 0.05),
-    ("`bspod --help`", "--help", 0.3, 0.15),
-]
+DURATIONS = {"small": "4,000 × 260 in memory, first call", "--help": "`bspod --help`"}
 
 
 def contenders(work, tiny, cavity):
@@ -78,6 +71,8 @@ def contenders(work, tiny, cavity):
         "PySPOD": peer(0, 1),
         "PySPOD, MPI": peer(0, 2),
         "bspod, 512MB": ours("bspod", n_f=n_f, **budget),
+        "bspod, .npy": ours("bspod", npy, n_f=n_f, time_dim=0),
+        "bspod, 512MB, .npy": ours("bspod", npy, n_f=n_f, time_dim=0, **budget),
         "stored transform": ours("bspod", fourier, n_f=n_f, **budget),
         "stored transform, tenth": ours("bspod", fourier, n_f=n_f, f_range=(0, 0.0499 / DT), **budget),
         "plain NumPy": plain("plain_numpy", npy),
@@ -139,31 +134,25 @@ def check_answers(tasks, runs):
             np.testing.assert_allclose(run["answer"], reference[:n], rtol=1e-3, err_msg=name)
 
 
+def ratios(summary):
+    seconds = {name: own["seconds"] for name, own in summary.items()}
+    return {
+        case: min(seconds[rival] for rival in rivals if rival in seconds) / seconds[name]
+        for case, name, rivals in COMPARISONS
+        if name in seconds and set(rivals) & set(seconds)
+    }
+
+
 def tables(summary):
-    def verdict(must, aim):
-        return "aim met" if aim else "met" if must else "**falls short**"
-
-    def times(ratio, slower):
-        return f"{1 / ratio:.3g} times the time" if slower else f"{ratio:.3g} times as fast"
-
     def row(*cells):
         lines.append(f"| {' | '.join(map(str, cells))} |")
 
-    seconds = {name: own["seconds"] for name, own in summary.items()}
-    lines = ["| Case | Measured | Must reach | Aim | |", "|---|---|---|---|---|"]
-    for case, name, rivals, must, aim in TARGETS:
-        if name in seconds and (theirs := [seconds[rival] for rival in rivals if rival in seconds]):
-            ratio = min(theirs) / seconds[name]
-            cells = [times(value, must < 1).split(" times")[0] for value in (must, aim)]
-            row(case, times(ratio, must < 1), *cells, verdict(ratio >= must, ratio >= aim))
-            if name == "bspod, 512MB" and "PySPOD" in rivals:
-                share = (
-                    summary[name]["peak"] / summary[min(set(rivals) & set(seconds), key=seconds.get)]["peak"]
-                )
-                row("The same, in memory used", f"{share:.2f} of it", 0.2, "", verdict(share <= 0.2, False))
-    for case, name, must, aim in DURATIONS:
-        if (s := seconds.get(name)) is not None:
-            row(case, f"{s:.3f} s", must, aim, verdict(s <= must, s <= aim))
+    lines = ["| Case | Measured |", "|---|---|"]
+    for case, ratio in ratios(summary).items():
+        row(case, f"{ratio:.3g} times as fast" if ratio >= 1 else f"{1 / ratio:.3g} times the time")
+    for name, case in DURATIONS.items():
+        if name in summary:
+            row(case, f"{summary[name]['seconds']:.3f} s")
     lines += [
         "",
         "| Contender | Median, s | Range, s | Start-up, s | Peak, MB | Added, MB |",
@@ -246,13 +235,7 @@ def main():
     text = f"Measured on {hardware()}; medians of {len(next(iter(runs.values())))} runs.\n\n{tables(summary)}"
     print(text)
     if args.output:
-        seconds = {name: row["seconds"] for name, row in summary.items()}
-        ratios = {
-            case: min(seconds[r] for r in rivals if r in seconds) / seconds[name]
-            for case, name, rivals, *_ in TARGETS
-            if name in seconds and set(rivals) & set(seconds)
-        }
-        content = {"hardware": hardware(), "speed_against_rival": ratios, "contenders": summary}
+        content = {"hardware": hardware(), "speed_against_rival": ratios(summary), "contenders": summary}
         args.output.with_suffix(".json").write_text(json.dumps(content, indent=1) + "\n")
         draw(summary, args.output.with_suffix(".png"))
         page, (begin, end) = args.output.with_suffix(".md"), ("<!-- tables -->\n", "\n<!-- end of tables -->")

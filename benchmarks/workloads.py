@@ -28,21 +28,46 @@ def blocks(shape, chunk=1):
     return [(first, min(first + step, shape[0])) for first in range(0, shape[0], step)]
 
 
-def write_zarr(path: Path, shape, chunk, dtype="float32"):
+def _joined(block, shape, dtype="float32"):
+    own = [part for part in blocks(shape) if block[0] <= part[0] < block[1]]
+    return np.concatenate([snapshots(*part, shape[1:], dtype) for part in own])
+
+
+def write_zarr(path: Path, shape, chunk, dtype="float32", shard=None):
     """With Zarr's default compression, `chunk` snapshots to a chunk. Kept if it is there already."""
     if not path.exists():
         group = zarr.create_group(path.with_suffix(".tmp"), overwrite=True)
         dims = ("time", *("component", "y", "x")[4 - len(shape) :])
         u = group.create_array(
-            "u", shape=shape, chunks=(chunk, *shape[1:]), dtype=dtype, dimension_names=dims
+            "u",
+            shape=shape,
+            chunks=(chunk, *shape[1:]),
+            dtype=dtype,
+            dimension_names=dims,
+            shards=shard and (shard, *shape[1:]),
         )
 
         def write(block):
-            u[slice(*block)] = snapshots(*block, shape[1:], dtype)
+            u[slice(*block)] = _joined(block, shape, dtype)
 
         with ThreadPoolExecutor(2) as pool:
-            list(pool.map(write, blocks(shape, chunk)))
+            list(pool.map(write, blocks(shape, shard or chunk)))
         path.with_suffix(".tmp").rename(path)
+    return path
+
+
+def write_netcdf_series(path: Path, shape, chunk):
+    """Files of 400 snapshots, chunked but not compressed."""
+    import xarray as xr
+
+    if not path.exists():
+        (partial := path.with_suffix(".tmp")).mkdir(exist_ok=True)
+        for first, stop in blocks(shape, 400):
+            u = (("time", "component", "y", "x"), _joined((first, stop), shape))
+            xr.Dataset({"u": u}, {"time": np.arange(first, stop) * DT}).to_netcdf(
+                partial / f"{first:06}.nc", encoding={"u": {"chunksizes": (chunk, *shape[1:])}}
+            )
+        partial.rename(path)
     return path
 
 

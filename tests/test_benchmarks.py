@@ -11,7 +11,7 @@ BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks read memory from /proc")
 @pytest.mark.parametrize(
-    "name", ["speed", "large_records", "convert_text", "compare_estimators", "adaptive_bands"]
+    "name", ["speed", "routes", "large_records", "convert_text", "compare_estimators", "adaptive_bands"]
 )
 def test_benchmark(name, tmp_path):
     command = [sys.executable, BENCHMARKS / f"{name}.py", "--tiny"]
