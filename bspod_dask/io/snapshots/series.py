@@ -7,7 +7,6 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -106,7 +105,8 @@ class _Parser(Generic[Source]):
                 out[self.fields.index(name)] = values if order is None else values[order]
 
 
-def _parse(snapshots: np.ndarray, parser: _Parser) -> np.ndarray:
+def _parse(snapshots: np.ndarray, parsers: np.ndarray) -> np.ndarray:
+    [parser] = parsers
     block = np.empty((len(parser.fields), len(snapshots), math.prod(parser.shape)), parser.dtype)
     for index, files in enumerate(snapshots):
         parser.fill(block[:, index], files)
@@ -145,16 +145,20 @@ def open_series(
     key = parser.name = token(paths, options, len(snapshots))
     size = len(parser.fields) * math.prod(grid.shape) * parser.dtype.itemsize
     per_task = min(max(1, CHUNK_BYTES // size), _MOST_PER_TASK)
-    files = da.from_array(np.fromiter(snapshots, object, len(snapshots)), per_task, f"files-{key}")
+    files, parsers = (
+        da.from_array(np.fromiter(items, object, len(items)), chunks=size, name=f"{name}-{key}")
+        for name, items, size in (("files", snapshots, per_task), ("parser", [parser], 1))
+    )
     space = range(2, 2 + len(grid.shape))
     block = da.blockwise(
         _parse,
         (0, 1, *space),
         files,
         (1,),
-        dask.delayed(parser, name=f"parser-{key}", traverse=False),
-        None,
-        new_axes={0: len(parser.fields), **dict(zip(space, grid.shape, strict=True))},
+        parsers,
+        (0,),
+        new_axes=dict(zip(space, grid.shape, strict=True)),
+        adjust_chunks={0: len(parser.fields)},
         name=f"parse-{key}",
         meta=np.empty((0,) * (2 + len(space)), parser.dtype),
     )
