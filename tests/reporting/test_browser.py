@@ -88,7 +88,8 @@ def test_clicks_choose_the_mode_the_slider_turns_it_and_names_stay_text(show):
 
 
 def test_a_mesh_keeps_its_body_and_zoom_and_the_findings_are_listed(show):
-    result = bd.bspod(bd.datasets.wake(), n_f=8, n_modes=1, window="hann")
+    record = bd.datasets.wake()
+    result = bd.bspod(record, n_f=4, window="hann", weights=record.cell_size)
     page = show(result, variables="v")
     x, y, z = (drawn(page, key) for key in "xyz")
     row, column = np.searchsorted(y, result.y) - 1, np.searchsorted(x, result.x) - 1
