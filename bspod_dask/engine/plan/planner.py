@@ -127,7 +127,10 @@ def _refusal(problem: Problem, resources: Resources, least: int) -> str:
 def _smaller_chunks(problem: Problem, resources: Resources) -> str:
     """The remedy for chunks that are too large: the same, halved along time and then space until they fit."""
     if problem.graph_rechunks:
-        return "Leave out the call that changes its chunks, since the job does its own rechunking"
+        return (
+            "Dask rechunks it on the way: leave out any .chunk(), which the job does not need, or build it "
+            "under dask.config.set({'array.chunk-size': '16MB'})"
+        )
     chunk, shape = list(problem.chunks.largest), tuple(edges[-1] for edges in problem.chunks.edges)
     for axis in (*range(1, len(chunk)), 0) if problem.dims and problem.read_bytes else ():
         while chunk[axis] > 1 and problem.dims[axis]:
