@@ -102,7 +102,7 @@ def _missing(record: xr.Dataset, size: int, scale: float) -> str:
         wanted = min(array.npartitions, math.ceil(array.npartitions * _SAMPLE_BYTES / size))
         numbers = np.unique(np.linspace(0, array.npartitions - 1, wanted).round().astype(int))
         blocks += [array.blocks[tuple(map(int, np.unravel_index(n, array.numblocks)))] for n in numbers]
-    gaps = sum(dask.compute(*(np.isnan(block).sum() for block in blocks)))
+    gaps = sum(dask.compute(*(np.isnan(block).sum() for block in blocks), scheduler="threads"))
     seen, total = (sum(array.size for array in group) for group in (blocks, arrays))
     total = round(total * scale)
     share = f"{100 * gaps / seen:.3g}% of values" if gaps else "none"

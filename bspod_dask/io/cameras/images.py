@@ -11,7 +11,6 @@ from PIL import Image
 
 from bspod_dask.errors import RecordError
 from bspod_dask.io.assemble import Times
-from bspod_dask.io.cameras import tiff
 from bspod_dask.io.cameras.frames import Spliced, one_to_a_step, open_reel
 from bspod_dask.io.formats import Files
 from bspod_dask.io.options import ReadOptions
@@ -46,6 +45,8 @@ class _Stills:
             if file.read(2) not in (b"II", b"MM"):
                 file.seek(0)
                 return _decoded(file.read(), path)
+        from bspod_dask.io.cameras import tiff
+
         stack = tiff.Stack(path)
         if self.is_paged:
             return np.stack([frame for _, frame in stack.frames(0, len(stack))])
@@ -63,6 +64,8 @@ def open_images(files: Files, options: ReadOptions) -> xr.Dataset:
         is_tiff = file.read(2) in (b"II", b"MM")
     if not is_tiff:
         return open_reel(_Stills(paths, is_paged=False), paths, "images", None, options)
+    from bspod_dask.io.cameras import tiff  # tifffile is slow to import
+
     first = tiff.Stack(paths[0])
     is_paged = len(first) > 1 and options.time_dim == "files"
     if len(paths) > 1 and len(first) == 2 and options.time_dim is None:
