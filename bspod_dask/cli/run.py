@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import inspect
+import re
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -67,6 +68,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_record_flags(parser)
     add = parser.add_argument_group("method").add_argument
     add("--method", choices=list(_METHODS), default="bspod", help="fourier stores the transform")
+    part = "use only these, counted from 0 and without STOP; 150: cuts off a start-up"
+    add("--snapshots", metavar="START:STOP", help=part)
     add("--n-f", type=_number_or_word, metavar="N", help="Fourier bins per band, or 'adaptive'")
     add("--bands", type=float, nargs="+", metavar="LOW HIGH", help="instead of --n-f: pairs of frequencies")
     add("--ell", type=_number_or_word, help="attribution exponent from 0 to inf, or 'auto' (default)")
@@ -183,16 +186,27 @@ def _open(args: argparse.Namespace) -> "xr.Dataset":
 
     whole = argparse.Namespace(**vars(args) | {"select": None})
     if not is_result(whole):
-        return open_from_flags(args)
+        record = open_from_flags(args)
+        return record if args.snapshots is None else _cut(record, args.snapshots)
     stored = result_from_flags(args.input[0], whole, single=False)
     if "eigenvalue" in stored:
         raise OptionError(
             f"{args.input[0]} is a result, not a record. See it with bspod info or bspod report."
         )
-    for name in ("variables", "fs"):
+    for name in ("variables", "fs", "snapshots"):
         if getattr(args, name, None):
             raise OptionError(f"--{name} does not apply to a stored transform. Give it when making that.")
     return stored
+
+
+def _cut(record: "xr.Dataset", span: str) -> "xr.Dataset":
+    if not (ends := re.fullmatch(r"(-?\d+)?:(-?\d+)?", span)):
+        raise OptionError(f"--snapshots {span} is not a range. Give whole numbers, as in 150: or 150:2000.")
+    start, stop = (None if end is None else int(end) for end in ends.groups())
+    n_t = record.sizes["time"]
+    if len(range(n_t)[start:stop]) < 2 or max(abs(start or 0), abs(stop or 0)) > n_t:
+        raise OptionError(f"--snapshots {span} does not fit the record. Choose two or more from 0:{n_t}.")
+    return record.isel(time=slice(start, stop))
 
 
 def _words(given: list[str] | None) -> list[str]:

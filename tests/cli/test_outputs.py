@@ -166,3 +166,10 @@ def test_the_summary_prints_findings_if_there_are_any(bspod, capsys):
     assert bspod("info out.nc") == 0 and "leakage:" in capsys.readouterr().out
     assert bspod("run in.nc -o out.zarr") == 0
     assert "Findings" not in capsys.readouterr().out
+
+
+def test_snapshots_cuts_the_record(bspod, capsys):
+    assert bspod("run in.nc --snapshots 10:-4 -o out.zarr") == 0
+    assert_same(bd.open_result("out.zarr"), bd.bspod(RECORD.isel(time=slice(10, -4))))
+    for span in ("10", "1.5:", "30:20", ":65"):
+        assert bspod(f"run in.nc --snapshots {span} -o bad.zarr") == 2 and span in capsys.readouterr().err
