@@ -13,6 +13,7 @@ from bspod_dask.errors import OptionError
 from bspod_dask.plotting.canvas import FrequencyScale, Range, axes_or_new
 from bspod_dask.plotting.painter import Painter, Part
 from bspod_dask.plotting.picking import (
+    Field,
     Mode,
     fields_of,
     pick_field,
@@ -121,7 +122,7 @@ def plot_modes(
     modes : int or list of int, optional
         By default the leading one; for a default tone, the one that holds it.
     variables : str or list of str, optional
-        By default the first four fields.
+        By default the first four fields, but for any that is zero throughout.
     figure : matplotlib.figure.Figure, optional
         An empty one, which is resized to fit. By default, a new pyplot figure.
 
@@ -152,35 +153,46 @@ def plot_modes(
         )
     points, scale = section(result, "plot_modes", plane), FrequencyScale.of(result, strouhal)
     painter = Painter(result, points, scale, part, limit, cmap, colorbar, mean_contours, xlim, ylim)
-    panels = {
-        (i, j * len(fields) + k): (mode, field, painter.read(mode, field))
+    shapes = {
+        (i, j, k): (mode, field, painter.read(mode, field))
         for i, row in enumerate(rows)
         for j, mode in enumerate(row)
         for k, field in enumerate(fields)
         if mode
     }
-
+    # A plane flow's third velocity is zero throughout, and gets no column unless it is asked for.
+    moving = sorted({k for (_, _, k), (_, _, shape) in shapes.items() if names or np.nanmax(abs(shape)) > 0})
+    kept = moving or list(range(len(fields)))
+    panels = {(i, j * len(kept) + kept.index(k)): panel for (i, j, k), panel in shapes.items() if k in kept}
     if figure is None:
         import matplotlib.pyplot as plt
 
         figure = plt.figure()
+    _draw_grid(figure, painter, panels)
+    return figure
+
+
+def _draw_grid(
+    figure: Figure, painter: Painter, panels: dict[tuple[int, int], tuple[Mode, Field, np.ndarray]]
+) -> None:
+    n_rows, n_columns = np.max(list(panels), axis=0) + 1
+    planar = len(painter.section.axes) == 2
     width, height = painter.panel_size(4.4 if n_columns == 1 else 3.4, 2.2)
     # Only the outer panels have the labels of the axes, for which a panel's size allows.
-    figure.set_size_inches(n_columns * width, len(rows) * (height - 0.4) + 0.4)
+    figure.set_size_inches(n_columns * width, n_rows * (height - 0.4) + 0.4)
     figure.set_layout_engine("compressed", wspace=0.04)
-    places, first = figure.add_gridspec(len(rows), n_columns), None
+    places, first = figure.add_gridspec(n_rows, n_columns), None
     for (i, j), panel in panels.items():
-        ax = figure.add_subplot(places[i, j], sharex=first, sharey=first if len(points.axes) == 2 else None)
+        ax = figure.add_subplot(places[i, j], sharex=first, sharey=first if planar else None)
         painter.draw(ax, *panel)
         first = first or ax
         ax.title.set_fontsize("medium")
         if (i + 1, j) in panels:
             ax.set_xlabel("")
             ax.tick_params(labelbottom=False)
-        if (i, j - 1) in panels and len(points.axes) == 2:
+        if (i, j - 1) in panels and planar:
             ax.set_ylabel("")
             ax.tick_params(labelleft=False)
-    return figure
 
 
 def _rows(

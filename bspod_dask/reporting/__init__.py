@@ -9,6 +9,7 @@ import jinja2
 import xarray as xr
 from plotly.offline import get_plotlyjs
 
+from bspod_dask.analysis.diagnosis import diagnose
 from bspod_dask.analysis.selection import require
 from bspod_dask.errors import OptionError
 from bspod_dask.io.export.files import check_free, staged
@@ -74,7 +75,7 @@ def report(
     page = template.render(
         title=path.stem if title is None else title,
         summary=content.summary(result),
-        findings=content.findings(result, scale),
+        findings=diagnose(result),
         tones=content.tone_table(result, tones, scale),
         settings=content.settings(result),
         command=command(result),

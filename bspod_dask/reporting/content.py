@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bspod_dask.analysis.diagnosis import diagnose
 from bspod_dask.analysis.selection import band_edges, bin_width, is_welch
 from bspod_dask.plotting.canvas import FrequencyScale
 from bspod_dask.plotting.spectrum import SCALES, curves, value_label
@@ -40,18 +39,6 @@ def summary(result: xr.Dataset) -> str:
         f"{'Welch' if is_welch(result) else 'Band-ensemble'} SPOD in {result.sizes['band']:,} bands, "
         f"from {attrs['n_t']:,} snapshots{runs} of {fields}{points}."
     )
-
-
-def findings(result: xr.Dataset, scale: FrequencyScale) -> list[tuple[str, str, str]]:
-    """The kind, the message and the bands of each."""
-    rows = []
-    for finding in diagnose(result):
-        bands = sorted(finding.bands)
-        where = ", ".join(map(scale.text, bands))
-        if len(bands) > 4:
-            where = f"{len(bands)} bands from {scale.text(bands[0])} to {scale.text(bands[-1])}"
-        rows.append((finding.kind, finding.message, where))
-    return rows
 
 
 def tone_table(result: xr.Dataset, tones: xr.Dataset, scale: FrequencyScale) -> ToneTable:

@@ -215,6 +215,13 @@ def test_the_grid_takes_frequencies_modes_and_fields(two_tones):
         two_tones.spod.plot_modes(two_tones.band, [0, 1, 2], figure=Figure())
 
 
+def test_a_field_that_is_zero_has_a_column_only_on_request():
+    u = np.cos(8 * np.pi * TIME) * axis("x", np.arange(4.0))
+    spod = bd.bspod(xr.Dataset({"w": 0 * u, "u": u}), n_f=4).spod
+    for variables, labels in ((None, ["Re u"]), (["w", "u"], ["Re w", "Re u"])):
+        assert [ax.get_ylabel() for ax in spod.plot_modes(4, 0, variables, figure=Figure()).axes] == labels
+
+
 def test_without_tones_the_grid_has_the_strongest_bands_and_skips_modes_beyond_the_rank():
     result = bd.bspod(np.random.default_rng(1).normal(size=(200, 2)), n_f=10, dt=1, ell=0)
     found = panels(result.spod.plot_modes(modes=[0, 2], figure=Figure()))
