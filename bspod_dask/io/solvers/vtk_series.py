@@ -126,7 +126,7 @@ def _stamp(path: str, options: ReadOptions) -> Stamp | None:
 
 
 def _ensight_files(path: str) -> list[list[str]]:
-    return [_beside(path, names) for names in ensight.file_names(path)]
+    return [_beside(path, names, "EnSight case") for names in ensight.file_names(path)]
 
 
 def _check_ensight(groups: Sequence[tuple[str, ...]]) -> None:
@@ -165,12 +165,12 @@ def _parts(path: str) -> list[str]:
         return _beside(path, list(dict.fromkeys(re.findall(pattern, file.read()))))
 
 
-def _beside(path: str, names: Sequence[str]) -> list[str]:
+def _beside(path: str, names: Sequence[str], kind: str = "file") -> list[str]:
     """The paths of files that `path` names, all of which must be there."""
     files = [os.path.normpath(os.path.join(os.path.dirname(path), name.replace("\\", "/"))) for name in names]
     if missing := [file for file in files if not os.path.isfile(file)]:
         raise RecordError(
-            f"{path} lists {len(files)} files, and {len(missing)} are missing, of which the first is "
-            f"{missing[0]}. Restore them, or open the files that are there with a pattern and dt=."
+            f"The {kind} {path} lists {len(files)} files, and {len(missing)} are missing, of which the first "
+            f"is {missing[0]}. Restore them, or open the files that are there with a pattern and dt=."
         )
     return files
