@@ -61,7 +61,7 @@ def bias(result, density):
 
 
 def slopes(exponents=range(1, 8), seeds=5):
-    print("\nSlopes: the worst bias in dB, the records that warn, and the worst bias after their remedies")
+    print("\nSlopes: the worst bias in dB, the records that warn, and the worst bias after the remedy")
     print(f"{'':17}" + "".join(f"{f'f^-{slope}':>19}" for slope in exponents))
     faults = []
     for name, (function, options) in ESTIMATORS.items():
@@ -71,12 +71,9 @@ def slopes(exponents=range(1, 8), seeds=5):
             for seed in range(seeds):
                 record = with_modes(np.random.default_rng([slope, seed]), density, 4096, 8)
                 result, warned = decompose(function, record, dt=1.0, **options)
-                before, remedy = bias(result, density), {}
-                for _ in range(3):
-                    if leaks := [f for f in result.spod.diagnose() if f.kind == "leakage"]:
-                        remedy = {"time_bandwidth": None, "n_tapers": None} if remedy.get("n_tapers") else {}
-                        remedy |= leaks[0].remedy
-                        result, _ = decompose(function, record, dt=1.0, **options | remedy)
+                before = bias(result, density)
+                if leaks := [f for f in result.spod.diagnose() if f.kind == "leakage"]:
+                    result, _ = decompose(function, record, dt=1.0, **options | leaks[0].remedy)
                 rows.append((before, warned, bias(result, density)))
             before, warned, after = np.array(rows).T
             cells.append(
@@ -89,8 +86,8 @@ def slopes(exponents=range(1, 8), seeds=5):
 
 
 def sound_record(rng):
-    """256 to 8,192 snapshots of 1 to 100 points: white, red or humped, some with modes or a tone."""
-    n_t, n_points = int(2 ** rng.uniform(8, 13)), int(100 ** rng.uniform())
+    """256 to 8,192 snapshots of 1 to 300 points: white, red or humped, some with modes or a tone."""
+    n_t, n_points = int(2 ** rng.uniform(8, 13)), int(300 ** rng.uniform())
     peak, damping = rng.uniform(0.03, 0.3), rng.uniform(0.2, 0.7)
     density = [
         power_law(0),

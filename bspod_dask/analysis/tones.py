@@ -175,6 +175,9 @@ def warn_of_split_tones(result: xr.Dataset, part: xr.Dataset) -> None:
             : last[band] - first[band] + 1
         ]
         peak = first[band] + int(shares.argmax())
+        centred = (abs(2 * peak - first - last) <= (last - first) / 2) & chosen.any(axis=1)
+        if np.delete(centred, band).any():  # an overlapping band holds it in its middle
+            continue
         # A skirt that is cut off with the amplitude a, relative to the tone, makes it ripple by about a.
         for edge, share in ((first[band] - 1, shares[0]), (last[band] + 1, shares[-1])):
             for other in np.flatnonzero((first <= edge) & (edge <= last))[:1]:

@@ -29,6 +29,14 @@ def test_sound_records_do_not_warn():
     assert not trust.sound(12)
 
 
+@pytest.mark.parametrize(
+    ("function", "window"), [(bd.welch_spod, "hann"), (bd.bspod, "hann"), (bd.bspod, None)]
+)
+def test_noise_alone_at_many_points_is_sound(function, window):
+    record = np.random.default_rng(0).normal(size=(500, 200))
+    assert not kinds(decompose(function, record, dt=1.0, window=window)[0])
+
+
 def test_the_cavity_is_sound(shared_data):
     assert not trust.cavity(shared_data / "cavity" / "cavityPIV.mat")
 
@@ -81,6 +89,12 @@ def test_the_index_at_fault_is_named(steep):
 def test_leakage_is_found_however_the_bands_are_laid_out(steep, function, options):
     result, warned = decompose(function, steep, dt=1.0, **options)
     assert warned and kinds(result) == ["leakage"]
+
+
+@pytest.mark.parametrize(("function", "window"), [(bd.bspod, ("kaiser", 12)), (bd.welch_spod, "hann")])
+def test_leakage_is_found_from_below_the_lowest_bin(function, window):
+    record = trust.with_modes(np.random.default_rng(0), trust.power_law(7, 1e-4), 4096, 4)
+    assert "leakage" in kinds(decompose(function, record, dt=1.0, window=window)[0])
 
 
 def test_leakage_is_found_in_pooled_runs(steep):

@@ -39,7 +39,7 @@ def diagnose(result: xr.Dataset) -> list[Finding]:
     ...     warnings.simplefilter("ignore", bd.QualityWarning)
     ...     found = bd.bspod(smooth, dt=1.0).spod.diagnose()
     >>> found[0].kind, found[0].remedy
-    ('leakage', {'window': ('tukey', 0.2)})
+    ('leakage', {'window': 'hann'})
     """
     require(result, "diagnose", "band", "mode", "bin", "order")
     if not np.array_equal(result["mode"], np.arange(result.sizes["mode"])):

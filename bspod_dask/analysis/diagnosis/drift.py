@@ -21,6 +21,10 @@ def find_trend(result: xr.Dataset) -> list[Finding]:
     if not lowest.any() or not (is_welch(result) or attrs["window"] == "none"):
         return []
     band, n_runs = int(lowest.argmax()), int(attrs["n_runs"])
+    # The leading mode of red noise at many points is nearly a line too, but the next is not far behind.
+    top = result["all_eigenvalues"].transpose("band", "order").values[band, :2]
+    if not top[0] > 8 * top[-1]:
+        return []
     theta = leading_coefficients(result)[band].conj()
     if is_welch(result):
         n = int(attrs["n_blocks"])
@@ -71,6 +75,6 @@ def find_transient(result: xr.Dataset, leaky: np.ndarray) -> list[Finding]:
     text = (
         f"the power in the first {start} snapshots differs from that in the last, so the record is not "
         "stationary and the spectrum mixes two states. If that is a start-up transient, cut it off: "
-        f"record.isel({attrs['time_dim']}=slice({start}, None))."
+        f"record.isel({attrs['time_dim']}=slice({start}, None)) (--snapshots {start}:)."
     )
     return finding("drift", result, flagged, text)

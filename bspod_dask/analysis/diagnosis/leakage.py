@@ -27,18 +27,19 @@ def leaky_bands(result: xr.Dataset) -> np.ndarray:
     )
     first, last = bin_range(result)
     plain = not is_welch(result) and not np.any(correlation[1:] > 1e-9)
-    # Without the lowest bands, the power that leaks may be out of sight.
-    partial = not np.any((first <= 1) & (last >= 0))
+    # The sidelobes foretell little of power that is out of sight, or too slow for the lowest band to place.
+    eigenvalue, lowest = leading(result, "eigenvalue"), (first <= 1) & (last >= 0)
+    blind = not lowest.any() or eigenvalue[lowest].max() > max(
+        1e3 * np.median(eigenvalue), eigenvalue.max() / 2
+    )
     flagged = np.zeros(len(first), bool)
     if is_welch(result):
-        if partial:
+        if blind:
             flagged = leakage.by_shared_blocks(leading_coefficients(result), int(2 * lobe) + 2)
-    elif plain or partial:
-        values = np.nan_to_num(result["all_eigenvalues"].transpose("band", "order").values[:, :2])
-        lead = 1 - values[:, -1] / np.where(values[:, 0] > 0, values[:, 0], 1)
-        flagged = leakage.by_jump(*by_bin(result), lead, n_fft)
+    elif plain or blind:
+        values = result["all_eigenvalues"].transpose("band", "order").values
+        flagged = leakage.by_jump(*by_bin(result), values, n_fft)
     if not plain and (sidelobes := _sidelobes(result)) is not None:
-        eigenvalue = leading(result, "eigenvalue")
         flagged |= ~_empty_side(eigenvalue, first) & leakage.by_sidelobes(
             eigenvalue,
             (first + last) / 2,
@@ -72,16 +73,20 @@ def _sidelobes(result: xr.Dataset) -> np.ndarray | None:
 
 
 def find_leakage(result: xr.Dataset, flagged: np.ndarray) -> list[Finding]:
+    if not flagged.any():
+        return []
     window, multitaper = str(result.attrs["window"]), result.attrs.get("n_tapers", 1) > 1
     cause = "the blocks' two ends differ" if is_welch(result) else "the record's two ends differ"
     cause = cause if window == "none" else "the window's sidelobes are too high for so steep a spectrum"
+    plain = window == "none" and not is_welch(result)
+    gross = is_welch(result) and leakage.by_shared_blocks(leading_coefficients(result)[flagged], 5).any()
     remedy: dict[str, object]
     if multitaper:
         wide = max(8, int(result.attrs.get("time_bandwidth", 0)) + 2)
         remedy = {"window": "dpss", "time_bandwidth": wide, "n_tapers": 4}
-    elif window == "none" and not is_welch(result) and not result["tonal"].values.any():
+    elif plain and not result["tonal"].values.any() and not _drowned(result, flagged):
         remedy = {"window": ("tukey", 0.2)}
-    elif window.split()[0] in ("none", "boxcar", "tukey", "hamming", "cosine"):
+    elif window.split()[0] in ("none", "boxcar", "tukey", "hamming", "cosine") and not gross:
         remedy = {"window": "hann"}
     else:
         beta = float(window.split()[1]) if window.startswith("kaiser ") else 0
@@ -92,7 +97,18 @@ def find_leakage(result: xr.Dataset, flagged: np.ndarray) -> list[Finding]:
         f"power has leaked in from other frequencies, because {cause}. The leading eigenvalue is too high "
         f"there, and its mode may be an artefact. Decompose with {options} ({flags})."
     )
+    if plain and remedy["window"] == "hann":
+        text += " ('tukey', 0.2) scatters less, and may be enough."
+    elif gross and not multitaper and window in ("none", "hamming"):
+        text += " 'hann' resolves more finely, and may be enough."
     return finding("leakage", result, flagged, text, **remedy)
+
+
+def _drowned(result: xr.Dataset, flagged: np.ndarray) -> bool:
+    """Whether the jump is 30 dB above all else in those bands, which a light taper may not cure."""
+    theta, bins = (values[flagged] for values in by_bin(result))
+    rest = (abs(leakage.without_jump(theta, bins, transform_length(result))) ** 2).sum(axis=(1, 2))
+    return bool(np.median(rest) < 1e-3)
 
 
 def _word(value: object) -> str:

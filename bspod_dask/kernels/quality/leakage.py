@@ -25,12 +25,12 @@ def without_jump(theta: np.ndarray, bins: np.ndarray, n_t: int) -> np.ndarray:
     return theta - pattern.conj()[..., None] * np.einsum("bkr,bk->br", theta, pattern)[:, None]
 
 
-def by_jump(theta: np.ndarray, bins: np.ndarray, lead: np.ndarray, n_t: int) -> np.ndarray:
+def by_jump(theta: np.ndarray, bins: np.ndarray, values: np.ndarray, n_t: int) -> np.ndarray:
     """Which bands' leading modes follow the jump between the ends of an untapered record.
 
     `theta` is by (band, bin, run) and `bins` by (band, bin). Without a jump, the share g of a mode that lies
     along the pattern is a beta variable. A large jump shows in single bands, and a small one in their mean.
-    It cannot have added more to an eigenvalue than its `lead`: the share by which it exceeds the next.
+    The eigenvalues, `values` by (band, order), tell how much that share has added to the first.
     """
     pattern = jump_pattern(bins, n_t)
     size, n_runs = np.count_nonzero(pattern, axis=1), theta.shape[2]
@@ -46,7 +46,9 @@ def by_jump(theta: np.ndarray, bins: np.ndarray, lead: np.ndarray, n_t: int) -> 
     gross = (g > 0.5) & (chance < _FALSE_ALARMS / n)
 
     span = np.ones(min(n, max(3, 256 // int(np.median(size) * n_runs))))
-    added = np.minimum((g * size - 1) / (size - 1), lead[usable])
+    # Among near equals a slight jump turns the leading mode, and hardly raises it.
+    lead = 1 - values[usable, 1:] / values[usable, :1]
+    added = np.minimum((g * size - 1) / (size - 1) * np.nanmean(lead, axis=1), lead[:, 0])
     count, share, surprise = (np.convolve(x, span, "same") for x in (np.ones(n), added, -np.log(chance)))
     slight = (share > _MATERIAL * count) & (special.gammaincc(count, surprise) < _FALSE_ALARMS / n)
     slight &= chance < 0.5

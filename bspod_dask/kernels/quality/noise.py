@@ -43,9 +43,9 @@ def split(values: np.ndarray, mode: int, gains: np.ndarray) -> Split:
     variance = np.maximum(np.nansum(later**2, axis=1) / most - mean**2 - explained, 0)
     misfit = np.sqrt(np.nansum((later - expected) ** 2, axis=1) / most)
     distinct = (1 - level * shape[:, 0] > 3.5 * misfit) & (value > 0)
-    if gains.var() > 0.3:  # such a window spreads the noise itself so widely that only a gap tells
-        second, _, fourth = np.nan_to_num(np.pad(later, ((0, 0), (0, 3)))[:, :3]).T
-        distinct &= (1 - second > 3 * (second - fourth)) | (fourth < 1 / 3)
+    if len(gains) > 1:  # a window spreads the noise's own eigenvalues, so that only a steep top tells
+        second, fourth, seventh = np.nan_to_num(np.pad(later, ((0, 0), (0, 6)))[:, [0, 2, 5]]).T
+        distinct &= (1 - second > 3 * (second - fourth)) | (1 - fourth > 3.5 * (fourth - seventh))
     estimate = (first + np.sqrt(np.maximum(first**2 - 4 * variance, 0))) / 2
     # Below this, a mode cannot be told from the largest eigenvalue of the noise.
     estimate = np.maximum(estimate, np.minimum(np.sqrt(variance), 1))
