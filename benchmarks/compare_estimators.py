@@ -1,4 +1,6 @@
-"""bSPOD against Welch SPOD at equal bandwidth, on the paper's signal with tones on and off the Fourier grid.
+"""bSPOD against Welch SPOD at equal bandwidth, on the paper's signal.
+
+Its tones lie on or off the Fourier grid, and it is periodic in the record or cut from a longer series.
 
 Columns, with frequencies in Hz and the rest relative to the analytic values:
 
@@ -12,6 +14,7 @@ Columns, with frequencies in Hz and the rest relative to the analytic values:
 """
 
 import argparse
+import warnings
 
 import numpy as np
 
@@ -26,6 +29,8 @@ def estimates(record, n_f):
     options = {"weights": record.attrs["length"] / record.sizes["x"], "mode_shapes": False, "progress": False}
     n_fft = record.sizes["time"] // n_f
     yield "bSPOD", bd.bspod(record, n_f, **options)
+    if not record.attrs["periodic"]:
+        yield "bSPOD, Tukey 0.2", bd.bspod(record, n_f, window=("tukey", 0.2), **options)
     yield "bSPOD, Hann", bd.bspod(record, n_f, window="hann", **options)
     yield "Welch", bd.welch_spod(record, n_fft, overlap=0.0, window=None, **options)
     yield "Welch, Hann", bd.welch_spod(record, n_fft, overlap=0.0, window="hann", **options)
@@ -54,17 +59,18 @@ def errors(result, record):
     }
 
 
-def compare(n_t, n_x, widths, off_grid):
+def compare(n_t, n_x, widths, off_grid, periodic=True):
     """Print one table, and return what is wrong with its answers."""
     bin_width = 1000 / n_t
     tones = [
         (b, f + off_grid * shift * bin_width, k)
         for (b, f, k), shift in zip(PAPER_TONES, OFFSETS, strict=True)
     ]
-    record = bd.datasets.broadband_tonal(n_t, n_x, tones=tones).compute()
+    record = bd.datasets.broadband_tonal(n_t, n_x, tones=tones, periodic=periodic).compute()
     faults = []
     for n_f in widths:
         case = f"Tones {'off' if off_grid else 'on'} the grid, n_f = {n_f}, bandwidth {n_f * bin_width:g} Hz"
+        case += "" if periodic else ", not periodic"
         rows = {name: errors(result, record) for name, result in estimates(record, n_f)}
         print(f"\n{case}\n{'':17}" + "".join(f"{column:>11}" for column in rows["bSPOD"]))
         for name, row in rows.items():
@@ -81,7 +87,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--tiny", action="store_true", help="fewer points, and one bandwidth")
     size = (100_000, 16, (50,)) if parser.parse_args().tiny else (100_000, 250, (50, 200))
+    warnings.simplefilter("ignore", bd.QualityWarning)  # the tables show the leakage
     faults = [fault for off_grid in (False, True) for fault in compare(*size, off_grid)]
+    faults += compare(*size[:2], (50,), off_grid=False, periodic=False)
     if faults:
         raise SystemExit("\n".join(faults))
 
