@@ -35,19 +35,24 @@ def execute(tmp_path, monkeypatch):
     return run
 
 
-def test_no_outputs_are_stored():
-    notebooks = [nbformat.read(path, as_version=4) for path in FOLDER.glob("*.ipynb")]
-    assert len(notebooks) == 4
-    assert not any(cell.get("outputs") for notebook in notebooks for cell in notebook.cells)
+def test_they_are_stored_small_and_with_their_figures_but_for_the_cavitys():
+    """tools/run_notebooks.py stores them. The cavity record's licence keeps its figures out."""
+    paths, figures = sorted(FOLDER.glob("*.ipynb")), []
+    for path in paths:
+        outputs = [output for cell in nbformat.read(path, 4).cells for output in cell.get("outputs", ())]
+        assert not any(output.output_type == "error" or output.get("name") == "stderr" for output in outputs)
+        figures.append(sum("image/png" in output.get("data", ()) for output in outputs))
+    assert figures == [3, 2, 2, 0] and all(path.stat().st_size < 250_000 for path in paths)
 
 
 def test_first_tour(execute):
     found = execute("1_first_tour", "tones.frequency.values.tolist()", figures=3)
-    np.testing.assert_allclose(found, [42.3, 84.6], atol=0.02)
+    harmonics = 0.15989 * np.arange(1, 10)
+    np.testing.assert_allclose(found, np.sort(np.minimum(harmonics, 2 - harmonics)), atol=2e-4)
 
 
 def test_comparison_with_welch(execute):
-    rows, leakage = execute("2_comparison_with_welch", "[rows, leakage]", figures=1)
+    rows, leakage = execute("2_comparison_with_welch", "[rows, leakage]", figures=2)
     true, bspod = np.array(rows)[:, :2], np.array(rows)[:, 2:4]
     np.testing.assert_allclose(bspod[:, 0], true[:, 0], atol=1e-9)
     assert all(leakage["window: hann"][name] < leakage["window: None"][name] for name in ("bSPOD", "Welch"))
