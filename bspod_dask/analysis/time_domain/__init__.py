@@ -26,6 +26,7 @@ from bspod_dask.analysis.time_domain.amplitudes import (
 from bspod_dask.analysis.time_domain.blocks import WELL_COVERED, Blocks
 from bspod_dask.analysis.time_domain.labels import RUN, TIME, as_coefficients, as_record, in_time
 from bspod_dask.analysis.time_domain.points import PointSeries, Removed
+from bspod_dask.analysis.tones import warn_of_split_tones
 from bspod_dask.errors import OptionError
 from bspod_dask.options import FrequencyRange, flag
 
@@ -46,6 +47,9 @@ def time_coefficients(
     with t counted from the first snapshot. The mean of ``abs(a)**2`` is ``eigenvalue * bandwidth``, and
     ``abs(a)`` over band and time is a frequency-time map. A mode adds ``a * mode`` to a two-sided record, and
     ``sqrt(2) * (a * mode).real`` to a one-sided one (without the root for bin 0 and the Nyquist bin).
+
+    A steady tone near a band's edge loses part of its spectrum to the next band, and its amplitude swings. A
+    warning then names a band that is centred on the tone.
 
     For Welch's method each block gives such a wave. They are added where they overlap, and divided by the sum
     of the windows, or by half its largest value where it is less. After the last block they are NaN.
@@ -76,6 +80,7 @@ def time_coefficients(
     """
     _require_invertible(result, "time_coefficients")
     part = result.sel(mode=choose_modes(result, modes)).isel(band=bins_within(result, f_range).any(axis=1))
+    warn_of_split_tones(result, part)
     amplitudes, budget = Amplitudes.of(part, np.dtype(complex)), Budget.of(result, max_memory)
     return as_coefficients(amplitudes.in_time(blocks_of(result), budget, _CHUNK_VALUES), part, result)
 

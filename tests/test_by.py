@@ -1,0 +1,94 @@
+"""`by=` against a loop over the indices in plain NumPy."""
+
+import itertools
+
+import dask
+import numpy as np
+import pytest
+import scipy.signal
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import bspod_dask as bd
+from tests import oracle
+from tests.checks import assert_matches_oracle, assert_same, least_memory, noise, stored
+
+DIMS = ("time", "case", "m", "x")
+
+
+def record(dtype="float64", n_x=5):
+    coords = {"time": np.arange(48) * 0.5, "case": ["a", "b"], "m": [3, -1, 0], "x": np.arange(n_x) * 1.0}
+    return xr.DataArray(noise((48, 2, 3, n_x), dtype), coords, name="u")
+
+
+def indices(by, source):
+    by = [by] if isinstance(by, str) else by
+    return [dict(zip(by, at, strict=True)) for at in itertools.product(*(source[dim].values for dim in by))]
+
+
+@settings(max_examples=25)
+@given(
+    st.booleans(),
+    st.sampled_from(["m", ["case"], ["m", "case"], ["case", "m", "x"]]),
+    st.sampled_from(["float64", "complex128"]),
+    st.permutations(DIMS),
+    st.none()
+    | st.fixed_dictionaries({"time": st.integers(12, 48)} | {d: st.integers(1, 4) for d in DIMS[1:]}),
+)
+def test_by_is_a_loop_over_the_indices(welch, by, dtype, order, chunks):
+    source = record(dtype).transpose(*order)
+    weights = (1 + source.x) * (2 + source.m)
+    given_record = source.chunk(chunks) if chunks else source
+    result = (bd.welch_spod if welch else bd.bspod)(given_record, 8, by=by, weights=weights)
+    assert result.eigenvalue.dims == (*np.atleast_1d(by), "band", "mode")
+    for at in indices(by, source)[:6]:
+        part = source.sel(at).transpose("time", ...)
+        own = weights.broadcast_like(source).sel(at).transpose(*part.dims).values[0]
+        if welch:
+            bands = oracle.welch(part.values, 8, 0.5, weights=own, window=scipy.signal.get_window("hann", 8))
+        else:
+            bands = oracle.bspod(part.values, 8, 0.5, weights=own)
+        assert_matches_oracle(result.sel(at), bands, 1e-10)
+
+
+@pytest.mark.parametrize("method", [bd.bspod, bd.welch_spod])
+def test_one_index_is_an_ordinary_result(method):
+    u = record() * xr.DataArray([1, 1e-9, 1e9], dims="m")
+    u[:, :, 1, 2] = np.nan
+    fields = xr.Dataset({"u": u, "v": u.roll(time=5) * 2})
+    result = method(fields, 8, by="m", run_dim="case")
+    for m in (-1, 0):
+        one, alone = result.sel(m=m), method(fields.sel(m=m), 8, run_dim="case")
+        size = float(abs(fields.u.sel(m=m)).max())
+        xr.testing.assert_allclose(one, alone, rtol=1e-8, atol=1e-12 * min(1, size**2))
+        assert_same(one.spod.reconstruct() / size, alone.spod.reconstruct() / size)
+        assert_same(one.spod.project(fields) / size, alone.spod.time_coefficients() / size)
+        np.testing.assert_allclose(one.spod.extend(fields).modes, alone.modes, atol=1e-10)
+
+
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_by_out_of_core(tmp_path, on_cluster, request):
+    source = record(n_x=300)
+    lazy, store = stored(source, tmp_path / "u.zarr", time=10, m=2), tmp_path / "result.zarr"
+    budget = "100MB" if on_cluster else 2 * least_memory(lazy, 8, by=["m", "case"], store=store)
+    with dask.config.set(scheduler=request.getfixturevalue("client") if on_cluster else "threads"):
+        bd.bspod(lazy, 8, by=["m", "case"], store=store, max_memory=budget)
+    result = bd.open_result(store)
+    for at in indices(["m", "case"], source):
+        assert_matches_oracle(result.sel(at), oracle.bspod(source.sel(at).values, 8, 0.5), 1e-10)
+
+
+def test_by_reads_the_record_once():
+    reads = []
+    source = record().chunk(time=12)
+    counted = source.copy(data=source.data.map_blocks(lambda x: reads.append(x.size) or x, meta=np.empty(0)))
+    bd.bspod(counted, 8, by=["m", "case"])
+    assert sum(reads) == source.size
+
+
+@pytest.mark.parametrize("job", ["tones", "confidence", "reconstruct", "time_coefficients", "plot_spectrum"])
+def test_what_needs_one_index_says_what_to_select(job):
+    result = bd.bspod(record(), 8, by=["m", "case"]).sel(m=0)
+    with pytest.raises(bd.OptionError, match=r"result.sel\(case='a'\), or --select case=a"):
+        getattr(result.spod, job)()
