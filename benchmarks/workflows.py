@@ -54,7 +54,6 @@ def prepared(task):
 
 
 def child(task):
-    warnings.simplefilter("ignore")
     value, figures = harness.timed(prepared(task))
     if task["step"] in STEPS["wavenumbers"]:
         figures["power"] = float((value.all_eigenvalues * value.bandwidth).sum())
@@ -118,4 +117,5 @@ def main():
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     child(json.loads(sys.argv[1])) if sys.argv[1:2] and sys.argv[1].startswith("{") else main()

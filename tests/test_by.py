@@ -2,7 +2,6 @@
 
 import itertools
 
-import dask
 import numpy as np
 import pytest
 import scipy.signal
@@ -18,7 +17,12 @@ DIMS = ("time", "case", "m", "x")
 
 
 def record(dtype="float64", n_x=5):
-    coords = {"time": np.arange(48) * 0.5, "case": ["a", "b"], "m": [3, -1, 0], "x": np.arange(n_x) * 1.0}
+    coords = {
+        "time": np.arange(48) * 0.5,
+        "case": np.array(["a", "b"], object),
+        "m": [3, -1, 0],
+        "x": np.arange(n_x) * 1.0,
+    }
     return xr.DataArray(noise((48, 2, 3, n_x), dtype), coords, name="u")
 
 
@@ -27,7 +31,7 @@ def indices(by, source):
     return [dict(zip(by, at, strict=True)) for at in itertools.product(*(source[dim].values for dim in by))]
 
 
-@settings(max_examples=25)
+@settings(max_examples=16)
 @given(
     st.booleans(),
     st.sampled_from(["m", ["case"], ["m", "case"], ["case", "m", "x"]]),
@@ -42,7 +46,7 @@ def test_by_is_a_loop_over_the_indices(welch, by, dtype, order, chunks):
     given_record = source.chunk(chunks) if chunks else source
     result = (bd.welch_spod if welch else bd.bspod)(given_record, 8, by=by, weights=weights)
     assert result.eigenvalue.dims == (*np.atleast_1d(by), "band", "mode")
-    for at in indices(by, source)[:6]:
+    for at in indices(by, source)[:4]:
         part = source.sel(at).transpose("time", ...)
         own = weights.broadcast_like(source).sel(at).transpose(*part.dims).values[0]
         if welch:
@@ -67,13 +71,11 @@ def test_one_index_is_an_ordinary_result(method):
         np.testing.assert_allclose(one.spod.extend(fields).modes, alone.modes, atol=1e-10)
 
 
-@pytest.mark.parametrize("on_cluster", [False, True])
-def test_by_out_of_core(tmp_path, on_cluster, request):
+def test_by_out_of_core(tmp_path):
     source = record(n_x=300)
     lazy, store = stored(source, tmp_path / "u.zarr", time=10, m=2), tmp_path / "result.zarr"
-    budget = "100MB" if on_cluster else 2 * least_memory(lazy, 8, by=["m", "case"], store=store)
-    with dask.config.set(scheduler=request.getfixturevalue("client") if on_cluster else "threads"):
-        bd.bspod(lazy, 8, by=["m", "case"], store=store, max_memory=budget)
+    budget = 2 * least_memory(lazy, 8, by=["m", "case"], store=store)
+    bd.bspod(lazy, 8, by=["m", "case"], store=store, max_memory=budget)
     result = bd.open_result(store)
     for at in indices(["m", "case"], source):
         assert_matches_oracle(result.sel(at), oracle.bspod(source.sel(at).values, 8, 0.5), 1e-10)

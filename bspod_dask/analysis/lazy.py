@@ -4,6 +4,7 @@ In an ordinary Dask graph the stored chunks are shared between tasks, and stay i
 those has run. Here a task has no inputs, and its memory follows from its own box.
 """
 
+import contextlib
 import math
 import sys
 import threading
@@ -19,6 +20,7 @@ import xarray as xr
 
 from bspod_dask.engine.plan.problem import reserve
 from bspod_dask.engine.resources import active_client, find_resources
+from bspod_dask.engine.run.concurrency import TaskLimit
 from bspod_dask.errors import ResourceError
 from bspod_dask.io.arrays.sources import Source
 from bspod_dask.storage.chunking import Box, Shape, grow
@@ -45,7 +47,8 @@ class Budget:
 
     @property
     def room(self) -> int:
-        return self.memory - reserve(self.memory, self.threads)
+        """Tasks here allocate as they go, and a quarter is left for what the allocator does not give back."""
+        return (self.memory - reserve(self.memory, self.threads)) * 3 // 4
 
     def points_per_task(self, job: str, per_point: float, held: int, per_task: int = 0) -> int:
         """The points that a task has room for, beside `held` bytes in its process and its own `per_task`."""
@@ -55,7 +58,7 @@ class Budget:
             raise ResourceError(
                 f"A memory budget of {format_size(self.memory)} is too small for {job} on {self.threads} "
                 f"threads. Choose fewer modes or bands, or allow max_memory="
-                f"'{format_size(least * 4 / 3 + 1, up=True)}'."
+                f"'{format_size(2 * least, up=True)}'."
             )
         return max(1, int(max(share, _LEAST_TASK) // per_point))
 
@@ -87,13 +90,18 @@ class Pieces:
         return self.readers * _reading(self.variable)
 
     def read(self, box: Box) -> np.ndarray:
-        piece = self.variable[(..., *box)].isel(self.chosen)
+        piece = self.variable[(..., *box)].isel({dim: _as_slice(own) for dim, own in self.chosen.items()})
         if not piece.chunks:
             return piece.values
         with _LOCK:
             semaphore = _SEMAPHORES.setdefault(self.token, threading.Semaphore(self.readers))
         with semaphore:
             return np.asarray(piece.data.compute(scheduler=dask.get))
+
+
+def _as_slice(positions: np.ndarray) -> slice | np.ndarray:
+    """Dask takes a slice as it reads a chunk, and a list only afterwards."""
+    return slice(int(positions[0]), int(positions[-1]) + 1) if np.all(np.diff(positions) == 1) else positions
 
 
 def _reading(variable: xr.Variable) -> int:
@@ -125,4 +133,6 @@ class _Computed(Source):
         self.compute, self.shape, self.chunks, self.dtype = compute, shape, chunk, dtype
 
     def read(self, region: Box) -> np.ndarray:
-        return self.compute(region)
+        # As in a job's tasks, BLAS gets one thread. Beside Dask's own, more can be a hundred times slower.
+        with contextlib.closing(TaskLimit(1)):
+            return self.compute(region)

@@ -66,7 +66,8 @@ def wavenumbers(
     factor = _factor(harmonics, len(axis.order), axis.start / axis.period, one_sided)
 
     def transformed(field: xr.Variable) -> xr.Variable:
-        at, lines = field.dims.index(axis.dim), in_lines(field, [axis.dim])
+        at: int = field.dims.index(axis.dim)
+        lines = in_lines(field, [axis.dim])
         kernel = _Forward(at, axis, harmonics, factor, one_sided)
         if not axis.certain and not field.chunks:
             kernel(lines.blocks[(0,) * field.ndim].compute(scheduler="synchronous"))
@@ -123,7 +124,8 @@ def from_wavenumbers(record: Record, dim: str | None = None) -> Record:
 
     def restored(field: xr.Variable) -> xr.Variable:
         field = field if name in field.dims else field.set_dims((*field.dims, name))
-        at, lines = field.dims.index(name), in_lines(field, [name], n / len(harmonics))
+        at: int = field.dims.index(name)
+        lines = in_lines(field, [name], n / len(harmonics))
         dtype = np.result_type(field.dtype, np.complex64)
         meta = np.empty((0,) * field.ndim, np.finfo(dtype).dtype if one_sided else dtype)
         chunks = (*lines.chunks[:at], (n,), *lines.chunks[at + 1 :])

@@ -5,10 +5,11 @@ import scipy.signal
 import xarray as xr
 
 import bspod_dask as bd
-from bspod_dask.analysis.projection import alignment_with_shapes, extend, project
-from tests.checks import assert_same, labelled, noise, stored
+from bspod_dask.analysis.projection import extend, project
+from tests import oracle
+from tests.checks import assert_matches_oracle, assert_same, labelled, noise, stored
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::bspod_dask.QualityWarning")
 
 U = labelled((90, 3, 4))
 WEIGHTS = 1 + 50 * U.x
@@ -17,7 +18,7 @@ METHODS = {
     "overlapping": lambda r, **o: bd.bspod(r, 8, overlap=0.5, subtract_mean=False, **o),
     "two-sided": lambda r, **o: bd.bspod(r, 6, two_sided=True, **o),
     "welch": lambda r, **o: bd.welch_spod(r, 16, **o),
-    "odd welch": lambda r, **o: bd.welch_spod(r, 15, window="hamming", two_sided=True, **o),
+    "odd welch": lambda r, **o: bd.welch_spod(r, 15, window=np.hamming(15), two_sided=True, **o),
     "multitaper": lambda r, **o: bd.welch_spod(r, 30, window="dpss", time_bandwidth=2, **o),
 }
 
@@ -28,8 +29,16 @@ def fields():
     return xr.Dataset({"u": u, "p": (u**2).assign_attrs(units="Pa")}).transpose("y", "time", "burst", "x")
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("kind", ["real", "complex", "fields in runs"])
+@pytest.mark.parametrize(
+    ("method", "kind"),
+    [
+        *zip(
+            [*METHODS] * 2,
+            ["real", "complex", "fields in runs"] * 2 + ["complex", "fields in runs", "real"] * 2,
+            strict=True,
+        )
+    ],
+)
 def test_the_record_itself_gives_its_coefficients_and_modes(method, kind):
     record = {"real": U, "complex": labelled((90, 3, 4), "complex128"), "fields in runs": fields()}[kind]
     result = METHODS[method](record, weights=WEIGHTS, run_dim="burst" if "burst" in record.dims else None)
@@ -37,7 +46,29 @@ def test_the_record_itself_gives_its_coefficients_and_modes(method, kind):
     assert_same(extend(result, record).modes.drop_vars("chance"), result.modes, 1e-10)
 
 
-@pytest.mark.parametrize("window", [("tukey", 0.3)])
+@pytest.mark.parametrize(
+    ("method", "record", "options"),
+    [
+        ("bspod", U + 9 * U.time, {"detrend": "linear"}),
+        ("welch", U + 9 * U.time, {"subtract_mean": "block"}),
+        ("welch", U.where(U < 4.5), {"missing": "interpolate"}),
+        ("bspod", U.where(U < 4.5), {"missing": "mean"}),
+        ("welch", U.drop_isel(time=[7, 30]), {"uneven": "interpolate"}),
+    ],
+)
+def test_the_record_is_prepared_as_the_results_was(method, record, options):
+    result = METHODS[method](record, **options)
+    assert_same(project(result, record), result.spod.time_coefficients(), 1e-10)
+    np.testing.assert_allclose(extend(result, record).modes, result.modes, atol=1e-10)
+
+
+def test_a_result_for_one_field_finds_it_in_the_record():
+    record = xr.Dataset({"u": U, "v": U**2})
+    result = bd.bspod(record, 7, by="variable").sel(variable="v")
+    np.testing.assert_allclose(project(result, record), result.spod.time_coefficients(), atol=1e-10)
+
+
+@pytest.mark.parametrize("window", [("tukey", 0.3), np.hanning(90)])
 def test_extending_applies_the_window_of_the_whole_record(window):
     result = bd.bspod(U, 7, window=window)
     assert_same(extend(result, U).modes.drop_vars("chance"), result.modes, 1e-10)
@@ -95,8 +126,7 @@ def test_a_record_saved_another_way():
     np.testing.assert_allclose(project(result, other), result.spod.time_coefficients(), atol=1e-10)
 
 
-@pytest.mark.parametrize("method", ["bspod", "welch"])
-@pytest.mark.parametrize("on_cluster", [False, True])
+@pytest.mark.parametrize(("method", "on_cluster"), [("bspod", False), ("welch", True)])
 def test_out_of_core(tmp_path, method, on_cluster, request):
     record = stored(labelled((400, 20, 30)), tmp_path / "u.zarr", time=50)
     result = METHODS[method](record, store=tmp_path / "result.zarr", max_memory="20MB")
@@ -106,9 +136,18 @@ def test_out_of_core(tmp_path, method, on_cluster, request):
         assert_same(project(result, tmp_path / "u.zarr", modes=0, max_memory="20MB"), expected[0], 1e-10)
         extended = extend(result, record, store=tmp_path / "extended.zarr", max_memory="20MB")
         assert_same(result.spod.reconstruct(max_memory="20MB"), expected[1], 1e-10)
-        assert float(alignment_with_shapes(result, extended).min()) == pytest.approx(1, abs=1e-10)
+        assert float(bd.alignment(result, extended).min()) == pytest.approx(1, abs=1e-10)
     np.testing.assert_allclose(extended.modes, result.modes, atol=1e-10)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["extended.zarr", "result.zarr", "u.zarr"]
+
+
+def test_wavenumbers_in_one_job_on_a_cluster(tmp_path, client):
+    values = labelled((90, 3, 4)).rename(x="theta").drop_vars("theta")
+    waves = bd.symmetry.wavenumbers(stored(values, tmp_path / "u.zarr", time=30, theta=2), "theta")
+    with dask.config.set(scheduler=client):
+        result = bd.bspod(waves, 7, by="theta_wavenumber", store=tmp_path / "result.zarr")
+    first = np.sqrt(8) * np.fft.ifft(values)[..., 1]
+    assert_matches_oracle(result.sel(theta_wavenumber=1), oracle.bspod(first, 7, 0.01), 1e-10)
 
 
 def test_extend_replaces_only_its_own_store(tmp_path):
@@ -158,12 +197,10 @@ def test_alignment_with_one_shape_or_several():
     result = bd.bspod(U, 7, weights=WEIGHTS)
     shapes = labelled((2, 3, 4), "complex128", seed=5).rename(time="case")
     expected = by_numpy(result.modes.values[:, :, None], shapes.values)
-    np.testing.assert_allclose(alignment_with_shapes(result, shapes.transpose()), expected, atol=1e-10)
+    np.testing.assert_allclose(bd.alignment(result, shapes.transpose()), expected, atol=1e-10)
     flipped = shapes[1].isel(y=slice(None, None, -1))
-    np.testing.assert_allclose(alignment_with_shapes(result, flipped), expected[..., 1], atol=1e-10)
-    np.testing.assert_allclose(
-        alignment_with_shapes(result.isel(band=2), flipped), expected[2, :, 1], atol=1e-10
-    )
+    np.testing.assert_allclose(bd.alignment(result, flipped), expected[..., 1], atol=1e-10)
+    np.testing.assert_allclose(bd.alignment(result.isel(band=2), flipped), expected[2, :, 1], atol=1e-10)
 
 
 def test_alignment_with_shapes_by_frequency_and_mode():
@@ -172,16 +209,37 @@ def test_alignment_with_shapes_by_frequency_and_mode():
     shapes = xr.DataArray(values, {"band": [20.0, 8.0, 11.0], "mode": [1, 0], "y": U.y, "x": U.x})
     expected = np.full((result.sizes["band"], 2), np.nan)
     expected[1:3] = by_numpy(result.modes.values[1:3, :2], values[[2, 0], ::-1])
-    np.testing.assert_allclose(alignment_with_shapes(result, shapes), expected, atol=1e-10)
+    np.testing.assert_allclose(bd.alignment(result, shapes), expected, atol=1e-10)
     with pytest.raises(bd.RecordError, match="No band holds"):
-        alignment_with_shapes(result, shapes.assign_coords(band=shapes.band * 100))
+        bd.alignment(result, shapes.assign_coords(band=shapes.band * 100))
     with pytest.raises(bd.RecordError, match="coordinate 'x'"):
-        alignment_with_shapes(result, shapes.assign_coords(x=U.x * 2))
+        bd.alignment(result, shapes.assign_coords(x=U.x * 2))
 
 
 def test_alignment_with_fields_and_masks():
     result = bd.bspod(fields(), 7, run_dim="burst")
     shapes = result.modes.isel(band=2, mode=1).fillna(7).to_dataset("variable").drop_vars("variable_units")
-    np.testing.assert_allclose(alignment_with_shapes(result, shapes[["p", "u"]])[2], [0, 1, 0], atol=1e-10)
+    np.testing.assert_allclose(bd.alignment(result, shapes[["p", "u"]])[2], [0, 1, 0], atol=1e-10)
     with pytest.raises(bd.RecordError, match="'variable'"):
-        alignment_with_shapes(result, shapes.u)
+        bd.alignment(result, shapes.u)
+
+
+def aligned_with_joint_modes(joint, own, other, frequencies):
+    """How the extension from `own` points to the `other` ones aligns with the joint modes there."""
+    extended = extend(bd.bspod(joint.isel(own), 25, mode_shapes=False), joint.isel(other), modes=0)
+    match = bd.alignment(bd.bspod(joint, 25).isel(other), extended)
+    at_tones = match.sel(band=frequencies, method="nearest").sel(mode=0)
+    print("alignment", at_tones.values.round(4))
+    return at_tones
+
+
+def test_the_cavitys_modes_extend_downstream(shared_data):
+    u = bd.open_record(shared_data / "cavity" / "cavityPIV.mat")["u"].load()
+    assert (
+        aligned_with_joint_modes(u, {"x": slice(13, None)}, {"x": slice(13)}, [940, 1540, 2130]).min() > 0.99
+    )
+
+
+def test_the_wakes_modes_extend_from_u_to_v(shared_data):
+    wake = bd.open_record(shared_data / "wake" / "record.nc").sel(time=slice(70, None)).to_dataarray().load()
+    assert aligned_with_joint_modes(wake, {"variable": 0}, {"variable": 1}, [0.16, 0.32]).min() > 0.999

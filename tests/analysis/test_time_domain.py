@@ -1,3 +1,5 @@
+import re
+
 import dask
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 import bspod_dask as bd
 from bspod_dask.analysis import time_domain
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::bspod_dask.QualityWarning")
 
 
 def record(n_t=60, complex_values=False, seed=0):
@@ -161,7 +163,9 @@ WINDOWS = {
     "none": {"window": None},
     "kaiser": {"window": ("kaiser", 5.5)},
     "flattop": {"window": "flattop", "overlap": 0.75},
+    "array": {"window": np.hamming(16)},
     "dpss": {"window": "dpss", "time_bandwidth": 2},
+    "sine": {"window": "sine", "n_tapers": 2},
 }
 
 
@@ -216,3 +220,26 @@ def test_welch_warns_of_snapshots_between_its_windows():
     with pytest.warns(UserWarning, match="2 snapshots between the blocks"):
         rebuilt = bd.welch_spod(record(), 20, overlap=0, n_modes=None).spod.reconstruct()
     assert_same(rebuilt, record().where(xr.Variable("time", np.arange(60) % 20 > 0)))
+
+
+def test_welch_gives_back_the_trend_but_not_the_blocks_means():
+    drifting, options = record() + 0.3 * record().time, {"window": None, "overlap": 0, "n_modes": None}
+    assert_same(bd.welch_spod(drifting, 20, detrend="linear", **options).spod.reconstruct(), drifting)
+    result = bd.welch_spod(record(), 20, subtract_mean="block", **options)
+    blocks = record().values.reshape(3, 3, 20, 4)
+    expected = (blocks - blocks.mean(axis=2, keepdims=True)).reshape(3, 60, 4)
+    np.testing.assert_allclose(result.spod.reconstruct(add_mean=False), expected, atol=1e-10)
+    with pytest.raises(bd.OptionError, match="add_mean=False"):
+        result.spod.reconstruct()
+
+
+def test_a_tone_at_a_bands_edge_is_offered_a_band_of_its_own():
+    t, x = np.ogrid[:2048, :8]
+    tone = np.cos(2 * np.pi * (192.5 * t / 2048 + x / 8)) + 0.01 * np.random.default_rng(0).normal(
+        size=(2048, 8)
+    )
+    with pytest.warns(UserWarning, match="centred") as caught:
+        bd.bspod(tone, 32, dt=1.0).spod.time_coefficients(modes=0)
+    band = re.search(r"bands=\[\((.*), (.*)\)\]", str(caught[-1].message)).groups()
+    amplitude = bd.bspod(tone, bands=[np.array(band, float)], dt=1.0).spod.time_coefficients(modes=0)
+    np.testing.assert_allclose(abs(amplitude[..., 200:-200]), 2, rtol=0.07)

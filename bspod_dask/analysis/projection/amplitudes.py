@@ -76,9 +76,9 @@ def project(
     Examples
     --------
     >>> import bspod_dask as bd
-    >>> record = bd.datasets.broadband_tonal(3000, 20)
-    >>> result = bd.bspod(record[:2000], n_f=20)
-    >>> result.spod.project(record[2000:], modes=0, f_range=(70, 89)).shape
+    >>> record = bd.datasets.broadband_tonal(2000, 20)
+    >>> result = bd.bspod(record, n_f=20)
+    >>> result.spod.project(record[1000:], modes=0, f_range=(70, 89)).shape
     (2, 1, 1000)
     """
     require(result, "project", "band", "mode")
@@ -97,7 +97,7 @@ def project(
     bands, blocks = _bins_of(part, attrs, dt is not None), blocks_of(result, attrs["n_t"])
 
     where = Where(scratch, storage_options, progress, result.encoding.get("source"))
-    with transformed(labelled, series, budget, where) as fourier:
+    with transformed(labelled, series, blocks, budget, where) as fourier:
         _warn_of_masked_points(fourier, result)
         spectra = Spectra.of(fourier, points, result, blocks, bands, budget)
         weights = Pieces.of(result["weights"].variable.transpose(*points), budget)

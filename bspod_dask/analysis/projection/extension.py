@@ -122,8 +122,8 @@ def extend(
             f"({format_size(size)}). Pass store= (-o) to write them to disk, or choose modes= or f_range=."
         )
 
-    beside = place.path if place else result.encoding.get("source")
-    with transformed(labelled, series, budget, Where(scratch, storage_options, progress, beside)) as fourier:
+    where = Where(scratch, storage_options, progress, place.path if place else result.encoding.get("source"))
+    with transformed(labelled, series, blocks_of(result), budget, where) as fourier:
         extended = _labelled(_extended(part, fourier, labels.dims, 2 * size, budget), part, fourier)
         return write_derived(extended, place, "extension", overwrite) if place else extended.compute()
 

@@ -53,6 +53,8 @@ def field_names(result: xr.Dataset) -> list[str] | None:
 def at_own_index(other: T, result: xr.Dataset) -> T:
     """Select what was selected from a result of `by=`."""
     for dim in json.loads(result.attrs.get("by", "[]")):
+        if dim == "variable" and isinstance(other, xr.Dataset) and dim in result.coords:
+            other = cast(T, other.get(result[dim].item(), other))
         if dim not in other.dims:
             continue
         if dim not in result.coords:

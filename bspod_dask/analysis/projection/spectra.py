@@ -10,7 +10,7 @@ import os
 import tempfile
 import uuid
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import scipy.fft
@@ -18,12 +18,14 @@ import xarray as xr
 
 from bspod_dask.analysis.lazy import Budget, Pieces
 from bspod_dask.analysis.time_domain.blocks import Blocks, doubling, inverse
-from bspod_dask.api import fourier_transform
 from bspod_dask.errors import RecordError
+from bspod_dask.estimators.series import series_of, whole_transform
+from bspod_dask.io.stored import open_result
+from bspod_dask.kernels.series import Transform
 from bspod_dask.labels.fourier import AXES
-from bspod_dask.labels.record import Labelled, Labels, unlabel
+from bspod_dask.labels.record import Labelled, Labels
 from bspod_dask.labels.time_axis import find_time_dim, time_coordinate
-from bspod_dask.options import Missing, Path, SeriesOptions, Step
+from bspod_dask.options import Missing, Path, SeriesOptions, Step, job_settings
 from bspod_dask.storage.chunking import Box
 from bspod_dask.storage.locations import Location, StorageOptions
 
@@ -55,7 +57,7 @@ def has_clock(record: Labelled, time_dim: str) -> bool:
 
 def labels_under(record: Labelled, series: SeriesOptions, result: xr.Dataset) -> Labels:
     """The labels that the record's transform will have, without reading it."""
-    labels = unlabel(record, series).labels
+    labels = series_of(record, series).labels
     if labels.attrs["record_is_complex"] and not result.attrs["two_sided"]:
         raise RecordError(
             "The record is complex, and the result is one-sided. Decompose with two_sided=True, "
@@ -87,32 +89,39 @@ class Where:
         return Location.at(tempfile.gettempdir()) / name
 
 
+@dataclass(frozen=True, eq=False)
+class _ForBlocks(Transform):
+    """A transform of the whole record that corrects for gaps as a transform of its blocks would."""
+
+    blocks: Blocks | None = None
+
+    def exposure(self) -> np.ndarray:
+        cut = self.blocks
+        return Transform.exposure(
+            replace(self, n_fft=cut.n_fft, step=cut.step, tapers=cut.tapers) if cut else self
+        )
+
+
 @contextlib.contextmanager
 def transformed(
-    record: Labelled, series: SeriesOptions, budget: Budget, where: Where
+    record: Labelled, series: SeriesOptions, blocks: Blocks, budget: Budget, where: Where
 ) -> Iterator[xr.Dataset]:
-    """The record's transform: in memory if it is small, and else in a scratch folder until the end."""
-    folder = where.folder()
-    fits = 16 * record.nbytes < budget.room and budget.processes == 1
+    """The record's `fourier_transform`: in memory if it is small, and else in scratch until the end."""
+    request = whole_transform(record, series)
+    if not blocks.whole and (whole := request.problem.transform):
+        transform = _ForBlocks(**{own.name: getattr(whole, own.name) for own in fields(whole)}, blocks=blocks)
+        request = replace(request, problem=replace(request.problem, transform=transform))
+    folder, storage = where.folder(), where.storage_options
+    store = (
+        None if 16 * record.nbytes < budget.room and budget.processes == 1 else (folder / "fourier.zarr").path
+    )
     try:
-        yield fourier_transform(
-            record,
-            window=series.window,
-            subtract_mean=bool(series.subtract_mean),
-            detrend=series.detrend,
-            time_dim=series.time_dim,
-            dt=series.dt,
-            uneven=series.uneven,
-            missing=series.missing,
-            run_dim=series.run_dim,
-            precision=series.precision,
-            store=None if fits else (folder / "fourier.zarr").path,
-            storage_options=where.storage_options,
-            max_memory=budget.memory,
-            progress=where.progress,
-        )
+        with request.planned(job_settings(store, False, None, storage, budget.memory, where.progress)) as job:
+            fourier = request.label(job.run())
+            job.publish(fourier)
+        yield open_result(store, storage_options=storage) if store else fourier
     finally:
-        if not fits:
+        if store:
             folder.remove()
 
 

@@ -11,6 +11,7 @@ from bspod_dask.analysis.lazy import Budget, Pieces
 from bspod_dask.analysis.time_domain.amplitudes import Amplitudes
 from bspod_dask.analysis.time_domain.blocks import Blocks, doubling, inverse
 from bspod_dask.analysis.time_domain.labels import RUN
+from bspod_dask.kernels import gap_gain
 from bspod_dask.storage.chunking import Box, shape_of
 
 
@@ -51,8 +52,6 @@ class Removed:
             return pieces.read(points).reshape(-1, 1, series.shape[2])
 
         if self.gap_share and (shares := at_points(self.gap_share)[:, 0]).any():
-            from bspod_dask.kernels import gap_gain
-
             gap_gain.correct(series.swapaxes(0, 1), shares, self.missing, undo=True)
         if self.trend:
             n_t = series.shape[1]

@@ -100,9 +100,13 @@ def check_output(args: argparse.Namespace) -> None:
         check_derived(Location.at(args.output, storage), args.overwrite)
 
 
-def write_output(values: "xr.DataArray | xr.Dataset", what: str, args: argparse.Namespace) -> None:
+def as_fields(values: "xr.DataArray | xr.Dataset") -> "xr.Dataset":
     import xarray as xr
 
+    return values if isinstance(values, xr.Dataset) else values.to_dataset(name=values.name or "data")
+
+
+def write_output(values: "xr.DataArray | xr.Dataset", what: str, args: argparse.Namespace) -> None:
     from bspod_dask.analysis.derived import write_derived
     from bspod_dask.engine.resources import free_memory
     from bspod_dask.io.export.files import Destination
@@ -110,7 +114,7 @@ def write_output(values: "xr.DataArray | xr.Dataset", what: str, args: argparse.
     from bspod_dask.storage.locations import Location
     from bspod_dask.storage.sizes import parse_size
 
-    dataset = values if isinstance(values, xr.Dataset) else values.to_dataset(name=values.name or "data")
+    dataset = as_fields(values)
     if is_netcdf(args):
         memory = parse_size(args.max_memory) if args.max_memory else free_memory()
         write_netcdf(dataset, Destination(Path(args.output).expanduser(), args.overwrite, memory, None, None))

@@ -4,7 +4,13 @@ import argparse
 
 from bspod_dask.cli.cluster_flags import cluster_from_flags
 from bspod_dask.cli.results.flags import result_from_flags
-from bspod_dask.cli.workflows.after import add_derived_flags, check_output, choice_from_flags, write_output
+from bspod_dask.cli.workflows.after import (
+    add_derived_flags,
+    as_fields,
+    check_output,
+    choice_from_flags,
+    write_output,
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,4 +31,5 @@ def run(args: argparse.Namespace) -> None:
     result = result_from_flags(args.result, args)
     with cluster_from_flags(args):
         record = reconstruct(result, add_mean=args.add_mean, **choice_from_flags(args))
-        write_output(from_wavenumbers(record) if args.physical else record, "reconstruction", args)  # type: ignore[type-var]
+        fields = as_fields(record)
+        write_output(from_wavenumbers(fields) if args.physical else fields, "reconstruction", args)
