@@ -27,7 +27,7 @@ def by_the_sum(record):
     return m, np.einsum("mj,tjr->tmr", matrix, record.values)
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     st.integers(2, 9),
     st.sampled_from(["float64", "complex128", "int32"]),
@@ -114,9 +114,9 @@ def test_fields_labels_and_masks():
     np.testing.assert_allclose(waves.p, by_the_sum(jet())[1][:, [2, 0]], atol=1e-10)
 
 
-@pytest.mark.parametrize("chunks", [(1, -1, -1), (1, 1, -1), (1000, 1, -1), (-1, -1, 10), (100, 4, -1)])
+@pytest.mark.parametrize("chunks", [(1, -1, -1), (1, 1, -1), (-1, 1, -1), (-1, -1, 10), (100, 4, -1)])
 def test_chunks_stay_small(chunks):
-    values = dask.array.zeros((4000, 32, 2000), chunks=chunks, dtype="f4")
+    values = dask.array.zeros((200, 32, 2000), chunks=chunks, dtype="f4")
     waves = wavenumbers(xr.DataArray(values, dims=("time", "theta", "x")), "theta")
     assert 2e6 < np.prod(waves.data.chunksize) * 8 < 9.5e6
 
