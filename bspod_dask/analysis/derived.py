@@ -7,9 +7,10 @@ import warnings
 import xarray as xr
 
 from bspod_dask.errors import StoreError
+from bspod_dask.storage.attributes import as_json
 from bspod_dask.storage.locations import Location
 from bspod_dask.storage.workspace import root_attributes
-from bspod_dask.storage.zarr_writer import as_json, check_storable, storable
+from bspod_dask.storage.zarr_writer import check_storable, storable
 
 # The attribute that marks a store as one of these, and says what it holds.
 _MARK = "bspod_dask_derived"

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import json
 import logging
 import os
 from collections.abc import Iterator
@@ -20,6 +21,16 @@ def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--worker-memory", metavar="SIZE", help="with --workers: each one's memory limit")
 
 
+def options_from_flag(text: str | None, flag: str) -> dict[str, object] | None:
+    """Options for fsspec. They are never echoed, because they may hold credentials."""
+    if text is None:
+        return None
+    with contextlib.suppress(json.JSONDecodeError):
+        if isinstance(options := json.loads(text), dict):
+            return options
+    raise OptionError(f"""{flag} must be a JSON object, such as '{{"anon": true}}'.""")
+
+
 @contextlib.contextmanager
 def cluster_from_flags(args: argparse.Namespace) -> Iterator[None]:
     """Make the cluster that the flags ask for, if any, the active one."""
@@ -34,6 +45,10 @@ def cluster_from_flags(args: argparse.Namespace) -> Iterator[None]:
     from bspod_dask.storage.sizes import parse_size
 
     with contextlib.ExitStack() as stack:
+        # The client logs pages of tracebacks about a lost scheduler, which the job reports in a line.
+        chatter = logging.getLogger("distributed.client")
+        stack.callback(chatter.setLevel, chatter.level)
+        chatter.setLevel(logging.CRITICAL)
         if args.workers is not None:
             if args.workers < 1:
                 raise OptionError(f"--workers {args.workers} is out of range. Give at least 1.")

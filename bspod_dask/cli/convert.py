@@ -2,6 +2,7 @@
 
 import argparse
 
+from bspod_dask.cli.cluster_flags import options_from_flag
 from bspod_dask.cli.record_flags import add_record_flags, open_from_flags, storage_options_from_flags
 from bspod_dask.cli.results.flags import add_select_flag, is_result, result_from_flags
 from bspod_dask.cli.results.output import add_output_flags, check_file, names_a_file, write_file
@@ -22,6 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace what this command wrote before")
     parser.add_argument("--max-memory", metavar="SIZE", help="most memory to use, such as 2GB")
     parser.add_argument("--progress", action=argparse.BooleanOptionalAction, help="show a progress bar")
+    parser.add_argument("-q", "--quiet", action="store_true", help="no progress and no log")
+    parser.add_argument("--store-options", metavar="JSON", help="fsspec options for OUT alone")
     add_output_flags(parser)
     about = "for VTK: a mesh to write the modes on (default: the record's own)"
     parser.add_argument("--mesh", dest="export_mesh", metavar="PATH", help=about)
@@ -49,8 +52,9 @@ def run(args: argparse.Namespace) -> None:
         args.output,
         overwrite=args.overwrite,
         max_memory=args.max_memory,
-        progress=args.progress,
+        progress=False if args.quiet else args.progress,
         storage_options=storage,
+        store_options=options_from_flag(args.store_options, "--store-options"),
     )
     print(f"Wrote {record.sizes['time']} snapshots of {', '.join(map(str, record.data_vars))} to {output}")
     if "time" not in record.coords:

@@ -1,23 +1,26 @@
 """Copy a record, once, into a Zarr store from which it decomposes quickly."""
 
+import contextlib
 import math
 import os
-import uuid
 import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.codecs import Crc32cCodec
 from zarr.storage import MemoryStore
 
 from bspod_dask.engine.buffers import Buffers
-from bspod_dask.engine.resources import active_client, find_resources
+from bspod_dask.engine.plan.problem import Resources
+from bspod_dask.engine.run.cluster import SharedView, placed
 from bspod_dask.engine.run.job import Settings
-from bspod_dask.engine.run.ledger import Ledger
+from bspod_dask.engine.run.ledger import Ledger, RecordChanged
 from bspod_dask.engine.run.runner import Runner
+from bspod_dask.engine.source.identity import RecordFiles, Sighting
 from bspod_dask.engine.source.origin import origin_of
 from bspod_dask.engine.source.record import Source
 from bspod_dask.errors import OptionError, RecordError, ResourceError, StoreError
@@ -27,12 +30,13 @@ from bspod_dask.labels.record import as_field, decoded
 from bspod_dask.labels.time_axis import find_time_dim, parse_step, step_from
 from bspod_dask.options import flag, protect_input
 from bspod_dask.storage.array_files import ArrayFiles
+from bspod_dask.storage.attributes import as_json
 from bspod_dask.storage.chunk_files import ChunkFiles
 from bspod_dask.storage.chunking import Chunking, Shape, grow, relative, shape_of
 from bspod_dask.storage.locations import Location
 from bspod_dask.storage.sizes import format_size, parse_size
-from bspod_dask.storage.workspace import ROOT, root_attributes
-from bspod_dask.storage.zarr_writer import as_json, storable
+from bspod_dask.storage.workspace import ROOT, Manifest, Workspace, root_attributes
+from bspod_dask.storage.zarr_writer import storable
 
 # A task holds this much of all fields, and writes it in chunks that are long in time and narrow in
 # space, so that a decomposition reads whole time series without a rechunk.
@@ -52,6 +56,7 @@ def convert(
     max_memory: str | int | None = None,
     progress: bool | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    store_options: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> xr.Dataset:
     """Copy a record to a Zarr store that is chunked for decomposition, in parallel and in bounded memory.
@@ -69,6 +74,8 @@ def convert(
         Show a progress bar. By default it shows in a terminal or notebook.
     storage_options : dict, optional
         Passed to fsspec, for the record and the store if they are URLs.
+    store_options : dict, optional
+        In their place, for the store alone.
     **options
         Passed to `open_record`. An open record takes only `time_dim`, `dt` and `fs`.
 
@@ -85,7 +92,7 @@ def convert(
     ...     dict(convert(record, f"{folder}/record.zarr", dt=0.01)["u"].sizes)
     {'time': 100, 'x': 3}
     """
-    place = Location.at(store, storage_options)
+    place = Location.at(store, storage_options if store_options is None else store_options)
     memory = None if max_memory is None else parse_size(max_memory)
     if isinstance(record, xr.Dataset | xr.DataArray):
         record = _as_record(record, **options)
@@ -94,39 +101,62 @@ def convert(
     protect_input(Settings(store=place), _inputs(record))
     _check_store(place, flag("overwrite", overwrite))
 
-    # An object store cannot rename a folder. There the root file, which comes last, makes the store.
-    work = place if place.remote else place.sibling(f".{uuid.uuid4().hex[:8]}.converting")
-    started = False
+    source = _source(record)
     try:
-        copy, runner = _plan(record, work, memory, progress)
-        metadata = _metadata(record, copy)
-        started = True
+        with (
+            placed(memory, on_workers=source.on_workers, may_travel=source.travels()) as (client, resources),
+            _claimed(place, overwrite) as (workspace, work),
+        ):
+            copy, slots = _plan(record, source, work, resources)
+            runner = Runner(client, slots, resources.threads, progress, workspace.claim.tally)
+            _write(copy, _metadata(record, copy), runner, workspace, work)
+    except OSError as error:
+        raise StoreError(
+            f"Cannot write {place}: {error.strerror}. Free space or choose another place."
+        ) from error
+    return open_record(place.path, storage_options=place.options)
+
+
+@contextlib.contextmanager
+def _claimed(place: Location, overwrite: bool) -> Iterator[tuple[Workspace, Location]]:
+    """The claim on `place`, and the folder to write in, which then takes its place."""
+    workspace = Workspace(place, None, overwrite, "")
+    try:
+        _check_store(place, overwrite)  # another job may have finished meanwhile
+        workspace.start_afresh(Manifest("convert"))
+        # An object store cannot rename a folder. There the root file, which comes last, makes the store.
+        yield workspace, place.behind(workspace.claim.fence) if place.remote else workspace.result
+        if not place.remote:
+            _check_store(place, overwrite)
+            workspace.rename_result()
+    finally:
+        workspace.close(keep=False)
+
+
+def _write(
+    copy: "_Copy", metadata: dict[str, bytes], runner: Runner, workspace: Workspace, work: Location
+) -> None:
+    files, view = RecordFiles.of(copy.source), None
+    look = files.look()
+    if runner.client:
+        view = SharedView([workspace.scratch], None, Sighting.of(files, look))
+        view.establish(runner.client)
+    ledger = Ledger(runner, ArrayFiles(None), view)
+    try:
         _clear(work)
         work.write(_UNFINISHED, [b""])
         if copy.source.needs_staging():
-            copy = _Copy(
-                copy.source.staged(work / ".staged", Ledger(runner, ArrayFiles(None), None).run_afresh),
-                copy.boxes,
-                copy.targets,
-            )
-        runner.run("convert", copy, range(len(copy.boxes)), len(copy.boxes), lambda number, result: None)
-        (work / ".staged").remove()
+            copy = replace(copy, source=copy.source.staged(workspace.scratch / "staged", ledger.run_afresh))
+        ledger.run_afresh("convert", copy, len(copy.boxes), lambda number, result: None)
+        if look.stamp is not None and files.look().stamp != look.stamp:
+            raise RecordChanged.error()
         for name in sorted(metadata, key=lambda name: (name.endswith(ROOT), name == ROOT)):
             work.write(name, [metadata[name]])
         (work / _UNFINISHED).remove()
-        if not place.remote:
-            _check_store(place, overwrite)
-            _clear(place)
-            os.rename(work.path, place.path)
-    except BaseException as error:
-        if started:
+    except BaseException:
+        with contextlib.suppress(StoreError):
             work.remove()
-        if isinstance(error, OSError):
-            raise StoreError(
-                f"Cannot write {place}: {error.strerror}. Free space or choose another place."
-            ) from error
         raise
-    return open_record(place.path, storage_options=storage_options)
 
 
 @dataclass(frozen=True)
@@ -156,11 +186,11 @@ def _as_record(
 ) -> xr.Dataset:
     if rest:
         raise OptionError(f"{', '.join(rest)} only applies to files, and this record is open already.")
+    record = decoded(record)
     if isinstance(record, xr.DataArray):
         record = record.to_dataset(name=record.name or "data")
     if "bspod_dask_version" in record.attrs and "format_version" in record.attrs:
         raise RecordError("This is a result or a Fourier transform, not a record. Write it with export.")
-    record = decoded(record)
     time = find_time_dim(record, time_dim)
     if time != "time":
         record = (
@@ -211,9 +241,8 @@ def _clear(place: Location) -> None:
     place.remove()
 
 
-def _plan(
-    record: xr.Dataset, work: Location, memory: int | None, progress: bool | None
-) -> tuple[_Copy, Runner]:
+def _source(record: xr.Dataset) -> Source:
+    """The fields, as (field, time, *points)."""
     fields = list(record.data_vars.values())
     if not fields or 0 in fields[0].shape:
         raise RecordError("The record is empty. Check the selection that made it.")
@@ -230,12 +259,12 @@ def _plan(
     shape = tuple(record.sizes[dim] for dim in dims)
     dtype = np.result_type(*(field.dtype for field in fields))
     parts = (as_field(field, (None, *dims)) for field in fields)
-    source = Source(tuple(parts), (len(fields), *shape), dtype, field_axis=0)
+    return Source(tuple(parts), (len(fields), *shape), dtype, field_axis=0)
 
-    client = active_client()
-    if client is not None and not source.on_workers and not source.travels():
-        client = None
-    resources = find_resources(memory, client)
+
+def _plan(record: xr.Dataset, source: Source, work: Location, resources: Resources) -> tuple[_Copy, int]:
+    """The task, and how many run at once in a process."""
+    fields, shape, dtype = list(record.data_vars.values()), source.shape[1:], source.dtype
     cell = len(fields) * dtype.itemsize
     unit = source.chunking().largest[1:]
     fixed = _READER_BYTES + source.overhead()[1]
@@ -251,10 +280,10 @@ def _plan(
     most = min(_TASK_BYTES, max(share, _CHUNK_BYTES), (resources.memory // slots - fixed) // 2)
     box = grow(unit, shape, max(1, most // cell))
     chunk = _chunk(box, shape, _CHUNK_BYTES // dtype.itemsize)
-    targets = [ChunkFiles(work / str(f.name), shape, chunk, f.dtype.newbyteorder("=")) for f in fields]
-    return _Copy(source, Chunking.regular(shape, box), targets), Runner(
-        client, slots, resources.threads, progress
-    )
+    targets = [
+        ChunkFiles(work / str(f.name), shape, chunk, f.dtype.newbyteorder("="), owner=None) for f in fields
+    ]
+    return _Copy(source, Chunking.regular(shape, box), targets), slots
 
 
 def _chunk(box: Shape, shape: Shape, most: int) -> Shape:
@@ -274,7 +303,7 @@ def _metadata(record: xr.Dataset, copy: _Copy) -> dict[str, bytes]:
     )
     try:
         with warnings.catch_warnings(action="ignore"):
-            labels.to_zarr(memory, zarr_format=3, consolidated=False)  # type: ignore[call-overload]
+            labels.to_zarr(memory, zarr_format=3, consolidated=False, write_empty_chunks=True)  # type: ignore[call-overload]
             for name, target in zip(names, copy.targets, strict=True):
                 zarr.create_array(
                     memory,
@@ -282,7 +311,7 @@ def _metadata(record: xr.Dataset, copy: _Copy) -> dict[str, bytes]:
                     shape=target.shape,
                     chunks=target.chunk,
                     dtype=target.dtype,
-                    compressors=None,
+                    compressors=Crc32cCodec(),
                     fill_value=np.nan if target.dtype.kind in "fc" else 0,
                     chunk_key_encoding={"name": "default", "separator": "."},
                     dimension_names=["time", *(str(dim) for dim in record[names[0]].dims if dim != "time")],

@@ -1,9 +1,11 @@
 """Reopen a stored result or transform."""
 
+import contextlib
 import json
 import os
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -11,14 +13,17 @@ import numpy as np
 import xarray as xr
 
 from bspod_dask.errors import StoreError
+from bspod_dask.io.arrays.layout import FIELDS_ATTR
 from bspod_dask.io.arrays.sources import Source
 from bspod_dask.io.export.netcdf import is_export, open_export
 from bspod_dask.labels.record import OUR_DATA
-from bspod_dask.storage.chunk_files import ChunkFiles
+from bspod_dask.storage.attributes import from_json
+from bspod_dask.storage.chunk_files import ChunkFiles, check_not_replaced, ends_in_its_crc, metadata_stamp
 from bspod_dask.storage.chunking import Box, relative, shape_of
-from bspod_dask.storage.locations import Location
-from bspod_dask.storage.workspace import PARTIAL, ROOT, is_our_store, root_attributes
-from bspod_dask.storage.zarr_writer import CODECS, KEY_ENCODING
+from bspod_dask.storage.locations import Damaged, Location
+from bspod_dask.storage.unfinished import Unfinished
+from bspod_dask.storage.workspace import ROOT, is_our_store, root_attributes
+from bspod_dask.storage.zarr_writer import BYTES, CRC, HINTS, KEY_ENCODING
 from bspod_dask.version import FORMAT_VERSION
 
 # Variables up to this size are read on opening. Modes and Fourier coefficients never are.
@@ -34,7 +39,7 @@ def is_ours(path: Any, storage_options: Mapping[str, Any] | None = None) -> bool
         return False
     place = Location.at(path, storage_options)
     try:
-        return is_our_store(place) or _unfinished(place) is not None
+        return is_our_store(place) or _is_being_made(place)
     except Exception:
         # An archive has no folder beside it, and a web server may refuse any file that is not there.
         if not place.remote:
@@ -57,7 +62,8 @@ def open_result(
     Raises
     ------
     BspodError
-        If the store is unfinished, has lost files, or has a newer format than this release reads.
+        If the store is unfinished, has lost files, or has a newer format than this release reads. A damaged
+        chunk raises when it is read, and so does any chunk once the store has been overwritten.
 
     Examples
     --------
@@ -71,21 +77,54 @@ def open_result(
         return open_export(path)
     place = Location.at(path, storage_options)
     _check_root(place)
-    members = (json.loads(place.read(ROOT) or b"{}").get("consolidated_metadata") or {}).get("metadata", {})
-    raw = {name: array for name, array in members.items() if _is_raw(array)}
-    if raw:
+    root = place.read(ROOT)
+    summary = _summary(root)
+    if raw := _raw_arrays(place, members := summary.get("metadata", {})):
         attrs = root_attributes(place)
         attrs.pop("coordinates", None)
-        variables = {name: _open_raw(place, name, array) for name, array in raw.items()}
+        variables = {name: _open_raw(place, files, members[name]) for name, files in raw.items()}
         if len(raw) < len(members):
+            for name in members.keys() - raw.keys():
+                _check_encoded(place / name, members[name])
             encoded = xr.open_zarr(place.zarr_store(read_only=True), drop_variables=list(raw), chunks=None)
             variables |= encoded.load().variables
         result = xr.Dataset(variables, attrs=attrs)
     else:  # saved again by other means
         result = xr.open_zarr(place.zarr_store(read_only=True), consolidated=False)
+        for key, variable in result.variables.items():
+            if variable.chunks:
+                watched = (place / str(key), metadata_stamp(place / str(key)))
+                variable.data = variable.data.map_blocks(_unless_replaced, *watched, dtype=variable.dtype)
+    if place.read(ROOT) != root:
+        raise StoreError(f"{place} was overwritten while it was being opened. Open it again.")
+    for own in (result, *result.variables.values()):
+        own.attrs = from_json(own.attrs)
     result = result.set_coords([name for name in result.data_vars if name not in OUR_DATA])
-    result.encoding["source"] = str(place)
+    result.encoding.update(summary.get(HINTS, {}), source=str(place))
     return result
+
+
+def verify(place: Location) -> Iterator[tuple[bool, str | None]]:
+    """For each chunk of a store that this package wrote: whether it has a checksum, and any fault."""
+    if not (is_our_store(place) or FIELDS_ATTR in root_attributes(place)):
+        return
+    members = _summary(place.read(ROOT)).get("metadata", {})
+    raw = _raw_arrays(place, members)
+    for name, array in members.items() if raw else ():
+        if not (files := raw.get(name)):
+            try:
+                yield _check_encoded(place / name, array), None
+            except Damaged as error:
+                yield True, error.finding
+            continue
+        for box, lost in zip(files.grid, files.lost(), strict=True):
+            try:
+                if lost:
+                    raise Damaged.at(files.place / lost, "is missing or cut short")
+                files.verify(box)
+                yield files.has_crc, None
+            except Damaged as error:
+                yield files.has_crc, error.finding
 
 
 def files_behind(array: Any) -> ChunkFiles | None:
@@ -93,12 +132,9 @@ def files_behind(array: Any) -> ChunkFiles | None:
     return _OPENED.get(getattr(array, "name", ""))
 
 
-def _unfinished(place: Location) -> Location | None:
-    """The folder of the unfinished job that `place` is, or is waiting for."""
-    for folder in (place, place.sibling(PARTIAL)):
-        if folder.path.endswith(PARTIAL) and folder.read("manifest.json") is not None:
-            return folder
-    return None
+def _is_being_made(place: Location) -> bool:
+    job = Unfinished.of_store(place)
+    return job is not None and (job.folder == place or not root_attributes(place))
 
 
 def _check_root(place: Location) -> None:
@@ -109,10 +145,10 @@ def _check_root(place: Location) -> None:
                 f"{place} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
                 "Upgrade bspod-dask."
             )
-    elif folder := _unfinished(place):
+    elif job := Unfinished.of_store(place):
         raise StoreError(
-            f"{place} is incomplete: its job is still running or was stopped, and has its work in {folder}. "
-            "Wait for it, or run the same job again to finish it."
+            f"{place} is incomplete: its job is still running or was stopped, and has its work in "
+            f"{job.folder}. Wait for it, or run the same job again to finish it."
         )
     elif not place.exists():
         raise StoreError(f"There is nothing at {place}. Check the path.")
@@ -123,15 +159,68 @@ def _check_root(place: Location) -> None:
         )
 
 
-def _is_raw(array: dict[str, Any]) -> bool:
-    return array.get("chunk_key_encoding") == KEY_ENCODING and array.get("codecs") == CODECS
+def _summary(root: bytes | None) -> dict[str, Any]:
+    return json.loads(root or b"{}").get("consolidated_metadata") or {}
 
 
-def _open_raw(place: Location, name: str, array: dict[str, Any]) -> xr.Variable:
-    chunk = tuple(array["chunk_grid"]["configuration"]["chunk_shape"])
-    files = ChunkFiles(place / name, tuple(array["shape"]), chunk, np.dtype(array["data_type"]))
-    if not all(intact := files.intact()):
-        lost = files.name(files.grid[intact.index(False)])
+def _raw_arrays(place: Location, members: dict[str, Any]) -> dict[str, ChunkFiles]:
+    """The arrays that are read as plain files. In a result of format 2 they all have one owner."""
+    arrays = {
+        name: ChunkFiles(
+            place / name,
+            tuple(array["shape"]),
+            tuple(array["chunk_grid"]["configuration"]["chunk_shape"]),
+            np.dtype(array["data_type"]),
+            owner=None,
+            has_crc=CRC in array["codecs"],
+        )
+        for name, array in members.items()
+        if array.get("chunk_key_encoding") == KEY_ENCODING
+        and _codecs(array) in (["bytes"], ["bytes", "crc32c"])
+    }
+    if not is_our_store(place):  # a converted record
+        return arrays
+    owners = []
+    for files in arrays.values():
+        if files.has_crc and all(files.shape) and len(owners) < 3:  # so that one damaged file is outvoted
+            with contextlib.suppress(Damaged):
+                owners.append(files.stored_owner())
+    owner = max(owners, key=owners.count, default=0)
+    return {
+        name: replace(files, owner=owner)
+        if files.has_crc
+        else replace(files, stamp=metadata_stamp(files.place))
+        for name, files in arrays.items()
+    }
+
+
+def _codecs(array: dict[str, Any]) -> list[str]:
+    """Their names. Bytes in another order than ours go by none."""
+    return [
+        "" if own["name"] == "bytes" and own not in (BYTES, {"name": "bytes"}) else own["name"]
+        for own in array.get("codecs", ())
+    ]
+
+
+def _check_encoded(folder: Location, array: dict[str, Any]) -> bool:
+    """Check the one chunk of an array of text or dates. False if it was not written so as to be checked."""
+    chunk = array.get("chunk_grid", {}).get("configuration", {}).get("chunk_shape")
+    if _codecs(array)[1:] != ["crc32c"] or chunk != array["shape"]:
+        return False
+    name = "/".join(["c", *"0" * len(chunk)])
+    if not ends_in_its_crc(folder.read(name) or b""):
+        raise Damaged.at(folder / name, "is missing or does not match its checksum")
+    return True
+
+
+def _unless_replaced(values: np.ndarray, array: Location, stamp: str) -> np.ndarray:
+    check_not_replaced(array, stamp)
+    return values
+
+
+def _open_raw(place: Location, files: ChunkFiles, array: dict[str, Any]) -> xr.Variable:
+    name, chunk = files.place.name, files.chunk
+    if lost := next(filter(None, files.lost()), None):
         raise StoreError(
             f"{place} is incomplete: {name}/{lost} is missing or cut short. "
             "Copy the store again, or compute it again with overwrite=True."

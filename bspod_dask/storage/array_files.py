@@ -1,20 +1,19 @@
 """Small sets of arrays that the client and the tasks leave for each other: inputs, and finished work."""
 
 import io
-import zipfile
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from bspod_dask.errors import StoreError
-from bspod_dask.storage.locations import Location
+from bspod_dask.storage.locations import Damaged, Location
+from bspod_dask.storage.pieces import read_only_piece, write_pieces
 
 Arrays = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
 class ArrayFiles:
-    """Kept as checksummed .npz files in `place`, or in memory if there is none."""
+    """Kept as .npz files, each with a checksum, in `place`, or in memory if there is none."""
 
     place: Location | None
     held: dict[str, Arrays] = field(default_factory=dict)
@@ -25,23 +24,22 @@ class ArrayFiles:
             return
         content = io.BytesIO()
         np.savez(content, **arrays)  # type: ignore[arg-type]
-        self.place.write(name, [np.frombuffer(content.getbuffer(), np.uint8)])
+        write_pieces(self.place, name, [[np.frombuffer(content.getbuffer(), np.uint8)]])
 
     def find(self, name: str) -> Arrays | None:
         """The arrays, or None if they are missing or damaged."""
         if self.place is None:
             return self.held.get(name)
-        try:
-            with np.load(io.BytesIO(self.place.read(name) or b""), allow_pickle=False) as arrays:
-                return dict(arrays)
-        except (ValueError, EOFError, OSError, zipfile.BadZipFile):
+        if (content := read_only_piece(self.place, name)) is None:
             return None
+        with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+            return dict(arrays)
 
     def get(self, name: str) -> Arrays:
+        if self.place is None:
+            return self.held[name]
         if (arrays := self.find(name)) is None:
-            raise StoreError(
-                f"The scratch file {self.place}/{name} is missing or damaged. Run the same job again."
-            )
+            raise Damaged.at(self.place / name, "is missing or does not match its checksum")
         return arrays
 
     def numbers(self, stage: str) -> set[int]:

@@ -9,14 +9,17 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+import psutil
 
 from bspod_dask.errors import OptionError, StoreError
+from bspod_dask.storage.retries import RetryingStore, Unreachable, refusal, retried, without_secrets
 
+T = TypeVar("T")
 StorageOptions = Mapping[str, Any] | None
 Buffer = bytes | np.ndarray
 # Files asked for at once: one after another, small files spend most of their time waiting for the disk.
@@ -29,23 +32,43 @@ class Damaged(StoreError):
     """A file of ours is not as it was written. `path` is the file's."""
 
     path: str
+    finding: str
 
     @classmethod
     def at(cls, file: "Location", fault: str) -> "Damaged":
         error = cls(
-            f"{file} {fault}. If it is a job's scratch file, run the same job again to recompute it. "
-            "If it belongs to a stored result or transform, copy or compute that again."
+            f"{file} {fault}. If its store was overwritten since it was opened, open it again. "
+            "Otherwise copy or compute it again."
         )
-        error.path = file.path
+        error.path, error.finding = file.path, f"{file} {fault}"
         return error
 
 
 @dataclass(frozen=True)
+class Fence:
+    """A file that is there for as long as a job may write."""
+
+    place: "Location"
+    name: str
+
+    def check(self) -> None:
+        if self.place.read(self.name) is None:
+            raise StoreError(
+                f"This job's claim on {self.place} is gone: another job took over, or the folder was "
+                "removed. It has stopped writing. Wait for the other job, or run this one again."
+            )
+
+
+@dataclass(frozen=True, repr=False)
 class Location:
     """A folder. Files are named relative to it, with forward slashes."""
 
     path: str
     options: StorageOptions = field(default=None, repr=False, compare=False)
+    fence: Fence | None = field(default=None, compare=False)  # checked before anything is written or removed
+
+    def __repr__(self) -> str:
+        return f"Location({str(self)!r})"
 
     def __str__(self) -> str:
         return re.sub(r"://[^/]*@", "://", self.path).split("?")[0] if self.remote else self.path
@@ -63,6 +86,17 @@ class Location:
     @property
     def remote(self) -> bool:
         return False
+
+    @property
+    def name(self) -> str:
+        return self.path.replace(os.sep, "/").rpartition("/")[2]
+
+    def behind(self, fence: Fence) -> "Location":
+        return replace(self, fence=fence)
+
+    def check_fence(self) -> None:
+        if self.fence:
+            self.fence.check()
 
     def __truediv__(self, name: str) -> "Location":
         return replace(self, path=self._file(name))
@@ -104,7 +138,7 @@ class Location:
                             yield prefix + entry.name, *_size_and_stamp(entry.stat())
 
     def named_files(self, names: Iterable[str]) -> Iterator[tuple[str, int, str]]:
-        """Like `files`, for those of `names` that exist. For local places only."""
+        """Like `files`, for those of `names` that exist."""
         for name in names:
             with contextlib.suppress(FileNotFoundError, NotADirectoryError):
                 yield name, *_size_and_stamp(os.stat(f"{self.path}/{name}"))
@@ -138,26 +172,31 @@ class Location:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_WILLNEED)
         return file
 
-    def read_into(self, name: str, offset: int, out: np.ndarray) -> None:
-        """Fill the contiguous `out` from the file, which must be there and long enough."""
-        view = out.reshape(-1).view(np.uint8).data
-        with contextlib.suppress(FileNotFoundError), open(self._file(name), "rb", buffering=0) as file:
+    def read_into(self, name: str, offset: int, *outs: np.ndarray) -> None:
+        """Fill the contiguous `outs` in turn from the file, which must be there and long enough."""
+        with contextlib.suppress(FileNotFoundError, EOFError), open(self._file(name), "rb", 0) as file:
             file.seek(offset)
-            while len(view) and (got := file.readinto(view)):
-                view = view[got:]
-        if len(view):
-            raise Damaged.at(self / name, "is missing or cut short")
+            for out in outs:
+                view = out.reshape(-1).view(np.uint8).data
+                while len(view):
+                    if not (got := file.readinto(view)):
+                        raise EOFError
+                    view = view[got:]
+            return
+        raise Damaged.at(self / name, "is missing or cut short")
 
     def write(self, name: str, buffers: Iterable[Buffer], via: "Location | None" = None) -> None:
         """Write a file that appears whole or not at all. `via` is where it grows, on the same disk."""
         target = self._file(name)
         growing = (via or self)._file(f"{uuid.uuid4().hex}.growing")
+        self.check_fence()
         for folder in {os.path.dirname(target), os.path.dirname(growing)}:
             os.makedirs(folder, exist_ok=True)
         try:
             with open(growing, "wb") as file:
                 for buffer in buffers:
                     file.write(_as_bytes(buffer))
+            self.check_fence()
             os.replace(growing, target)
         except BaseException:
             with contextlib.suppress(OSError):
@@ -171,6 +210,7 @@ class Location:
             file.write(content)
 
     def remove(self) -> None:
+        self.check_fence()
         if os.path.isdir(self.path):
             shutil.rmtree(self.path, ignore_errors=True)
         else:
@@ -183,6 +223,12 @@ class Location:
         while not os.path.exists(path):
             path = os.path.dirname(path)
         return os.stat(path).st_dev, shutil.disk_usage(path).free
+
+    def in_memory(self) -> bool:
+        """Whether files here take up this machine's memory, as they do in /dev/shm."""
+        kinds = {mount.mountpoint: mount.fstype for mount in psutil.disk_partitions(all=True)}
+        mount = max((path for path in kinds if Location(path).holds(self)), key=len, default="")
+        return kinds.get(mount) in ("tmpfs", "ramfs")
 
     def zarr_store(self, *, read_only: bool = False) -> Any:
         """The same place, as Zarr and xarray take it."""
@@ -208,75 +254,123 @@ class RemoteLocation(Location):
             return fsspec.url_to_fs(self.path, **{**(self.options or {}), "use_listings_cache": False})
         except (ImportError, ValueError) as error:
             raise StoreError(
-                f"Cannot open {self}: {error}. Check the URL and install its fsspec package (s3fs for s3://)."
+                f"Cannot open {self}: {without_secrets(error)}. "
+                "Check the URL and install its fsspec package (s3fs for s3://)."
             ) from None
 
-    def exists(self) -> bool:
+    def _ask(self, what: str, request: Callable[[Any, str], T]) -> T:
+        """Make a request of the file system, given with this place's path on it, and retry if need be."""
         fs, root = self.open()
-        return bool(fs.exists(root))
+        try:
+            return retried(lambda: request(fs, root), what)
+        except (FileNotFoundError, FileExistsError, StoreError):
+            raise
+        except Exception as error:
+            raise refusal(what, error) from None
+
+    def exists(self) -> bool:
+        return bool(self._ask(f"Looking for {self}", lambda fs, root: fs.exists(root)))
 
     def names(self) -> list[str]:
-        fs, root = self.open()
         try:
-            return [path.rstrip("/").rsplit("/", 1)[-1] for path in fs.ls(root, detail=False)]
+            paths = self._ask(f"Listing {self}", lambda fs, root: fs.ls(root, detail=False))
         except FileNotFoundError:
             return []
+        return [path.rstrip("/").rsplit("/", 1)[-1] for path in paths]
 
     def files(self) -> Iterator[tuple[str, int, str]]:
-        fs, root = self.open()
-        for path, info in fs.find(root, detail=True).items():
-            marks = [str(info[key]) for key in _STAMPS if info.get(key)]
-            # With nothing to tell a change by, assume one.
-            yield path[len(root) :].lstrip("/"), info["size"], " ".join(marks) or uuid.uuid4().hex
+        """The stamp is empty where the server gives nothing to tell a change by."""
+        root = self.open()[1]
+        for path, info in self._ask(f"Listing {self}", lambda fs, root: fs.find(root, detail=True)).items():
+            yield path[len(root) :].lstrip("/"), info["size"], _marks(info)
+
+    def named_files(self, names: Iterable[str]) -> Iterator[tuple[str, int, str]]:
+        for file in (self / name for name in names):
+            assert isinstance(file, RemoteLocation)
+            with contextlib.suppress(FileNotFoundError):
+                info = file._ask(f"Looking for {file}", lambda fs, path: fs.info(path))
+                yield file.path[len(self.path) + 1 :], info["size"], _marks(info)
 
     def read(self, name: str) -> bytes | None:
-        fs, root = self.open()
         try:
-            return bytes(fs.cat_file(f"{root}/{name}"))
+            return bytes(self._ask(f"Reading {self}/{name}", lambda fs, root: fs.cat_file(f"{root}/{name}")))
         except FileNotFoundError:
             return None
 
-    def read_into(self, name: str, offset: int, out: np.ndarray) -> None:
-        fs, root = self.open()
+    def read_into(self, name: str, offset: int, *outs: np.ndarray) -> None:
+        end = offset + sum(out.nbytes for out in outs)
         try:
-            data = fs.cat_file(f"{root}/{name}", start=offset, end=offset + out.nbytes)
-        except OSError as error:
-            if isinstance(error, FileNotFoundError) or fs.size(f"{root}/{name}") <= offset:
-                raise Damaged.at(self / name, "is missing or cut short") from None
-            raise
-        if len(data) != out.nbytes:
+            data = self._ask(
+                f"Reading {self}/{name}",
+                lambda fs, root: fs.cat_file(f"{root}/{name}", start=offset, end=end),
+            )
+        except FileNotFoundError:
+            data = b""
+        except Unreachable:  # also how a range beyond the end is refused
+            if any(size > offset for _, size, _ in self.named_files([name])):
+                raise
+            data = b""
+        if len(data) > end - offset:  # a plain web server sends the whole file
+            data = data[offset:end]
+        if len(data) != end - offset:
             raise Damaged.at(self / name, "is missing or cut short")
-        out.reshape(-1).view(np.uint8)[:] = np.frombuffer(data, np.uint8)
+        rest = np.frombuffer(data, np.uint8)
+        for out in outs:
+            out.reshape(-1).view(np.uint8)[:], rest = rest[: out.nbytes], rest[out.nbytes :]
 
     def write(self, name: str, buffers: Iterable[Buffer], via: Location | None = None) -> None:
-        fs, root = self.open()
         content = bytearray()
         for buffer in buffers:
             content += _as_bytes(buffer)
-        fs.pipe_file(f"{root}/{name}", bytes(content))
+        self._change(
+            f"Writing {self}/{name}", lambda fs, root: fs.pipe_file(f"{root}/{name}", bytes(content))
+        )
+
+    def _change(self, what: str, request: Callable[[Any, str], object]) -> None:
+        def fenced(fs: Any, root: str) -> None:
+            self.check_fence()
+            request(fs, root)
+
+        self._ask(what, fenced)
 
     def create(self, name: str, content: bytes) -> None:
-        fs, root = self.open()
-        fs.pipe_file(f"{root}/{name}", content, mode="create")
+        self._change(
+            f"Writing {self}/{name}", lambda fs, root: fs.pipe_file(f"{root}/{name}", content, mode="create")
+        )
+
+    def copy_from(self, source: "RemoteLocation", name: str) -> None:
+        """Have the server copy a file of that name from another place on it."""
+        path = f"{source.open()[1]}/{name}"
+        self._change(f"Writing {self}/{name}", lambda fs, root: fs.cp_file(path, f"{root}/{name}"))
 
     def remove(self) -> None:
-        fs, root = self.open()
-        # Removing by name, not by pattern, keeps brackets in a user's path from acting as wildcards.
-        for path in fs.find(root):
-            with contextlib.suppress(FileNotFoundError):
-                fs.rm_file(path)
+        def remove(fs: Any, root: str) -> None:
+            # Removing by name, not by pattern, keeps brackets in a user's path from acting as wildcards.
+            for number, path in enumerate(fs.find(root), 1):
+                if not number % 50:
+                    self.check_fence()
+                with contextlib.suppress(FileNotFoundError):
+                    fs.rm_file(path)
+
+        self._change(f"Removing {self}", remove)
 
     def disk(self) -> tuple[int, int] | None:
         return None
 
-    def zarr_store(self, *, read_only: bool = False) -> Any:
-        from zarr.storage import FsspecStore
+    def in_memory(self) -> bool:
+        return self.path.startswith("memory://")
 
+    def zarr_store(self, *, read_only: bool = False) -> Any:
         # Given only the URL, Zarr would keep some schemes for stores of its own.
-        return FsspecStore.from_url(self.path, dict(self.options or {}), read_only)
+        options = {**(self.options or {}), "use_listings_cache": False}
+        return RetryingStore.from_url(self.path, options, read_only)
 
 
 _STAMPS = ("ETag", "etag", "generation", "LastModified", "last_modified", "updated", "mtime", "created")
+
+
+def _marks(info: Mapping[str, object]) -> str:
+    return " ".join(str(info[key]) for key in _STAMPS if info.get(key))
 
 
 def _size_and_stamp(stat: os.stat_result) -> tuple[int, str]:

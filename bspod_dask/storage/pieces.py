@@ -39,6 +39,13 @@ def read_piece(place: Location, name: str, offset: int, parts: Iterable[np.ndarr
         raise Damaged.at(place / name, "does not match its checksum")
 
 
+def read_only_piece(place: Location, name: str) -> bytes | None:
+    """The content of a file of one piece, or None if it is missing or damaged."""
+    content, checksum = place.read(name) or b"", _checksum(name, 0)
+    checksum.update(piece := content[:-CHECKSUM_BYTES])
+    return piece if checksum.digest() == content[-CHECKSUM_BYTES:] else None
+
+
 def _checksum(name: str, offset: int) -> "xxhash.xxh3_64":
     """Begun with the piece's address, so that a sound piece in the wrong place fails too."""
     return xxhash.xxh3_64(f"{name} {offset}".encode())

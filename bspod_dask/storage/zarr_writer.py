@@ -5,14 +5,17 @@ take 0.1 s for a result, eight times as long. Text and dates, which need encodin
 """
 
 import json
+import secrets
 import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from zarr.codecs import Crc32cCodec
 from zarr.storage import MemoryStore
 
 from bspod_dask.errors import RecordError
+from bspod_dask.storage.attributes import as_json
 from bspod_dask.storage.chunk_files import ChunkFiles
 from bspod_dask.storage.chunking import Shape, grow
 from bspod_dask.storage.locations import Location
@@ -20,7 +23,9 @@ from bspod_dask.storage.workspace import ROOT
 
 # Marks the arrays whose chunks were all written, so that a missing one is known to be lost.
 KEY_ENCODING = {"name": "default", "configuration": {"separator": "."}}
-CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}]
+BYTES, CRC = {"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}
+# In the root's consolidated metadata: what a result's `encoding` has, which no reader needs.
+HINTS = "bspod_dask"
 
 
 def check_storable(coords: xr.Dataset) -> None:
@@ -39,16 +44,18 @@ def check_storable(coords: xr.Dataset) -> None:
         raise RecordError(f"A coordinate cannot be stored in Zarr: {error}. Drop or convert it.") from None
 
 
-def write_store(result: xr.Dataset, place: Location, via: Location, bulk: ChunkFiles | None) -> None:
+def write_store(
+    result: xr.Dataset, place: Location, via: Location, bulk: ChunkFiles | None, hints: dict[str, int]
+) -> None:
     """Complete the store in `place`. The root file, without which nothing opens it, comes last."""
     result = _flat(result)
-    files = _encoded(result)
+    files, owner = _encoded(result), bulk.owner if bulk else secrets.randbits(32)
     for name, variable in result.variables.items():
         if bulk and bulk.place == place / str(name):
             chunk = bulk.chunk
         elif _is_plain(variable):
             chunk = grow((1,) * variable.ndim, variable.shape, 2**23 // variable.dtype.itemsize)
-            array = ChunkFiles(place / str(name), variable.shape, chunk, variable.dtype, via)
+            array = ChunkFiles(place / str(name), variable.shape, chunk, variable.dtype, via, owner)
             for box in array.grid:
                 array.write(box, np.asarray(variable.values[box]))
         else:
@@ -64,9 +71,10 @@ def write_store(result: xr.Dataset, place: Location, via: Location, bulk: ChunkF
         "zarr_format": 3,
         "node_type": "group",
         "attributes": as_json(result.attrs) | ({"coordinates": named} if named else {}),
-        "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": members},
+        "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": members}
+        | ({HINTS: hints} if hints else {}),
     }
-    place.write(ROOT, [json.dumps(root, indent=1).encode()], via)
+    place.write(ROOT, [json.dumps(root, indent=1, allow_nan=False).encode()], via)
 
 
 def _flat(dataset: xr.Dataset) -> xr.Dataset:
@@ -81,9 +89,10 @@ def _is_plain(variable: xr.Variable) -> bool:
 
 
 def storable(variable: xr.Variable) -> xr.Variable:
-    """With text of any length, attributes that JSON holds, and no encoding."""
+    """With text of any length and attributes that JSON holds, to be stored as one chunk with a checksum."""
     values = variable.values.astype(object) if variable.dtype.kind == "U" else variable.values
-    return xr.Variable(variable.dims, values, as_json(variable.attrs))
+    encoding = {"compressors": (Crc32cCodec(),), "chunks": tuple(max(n, 1) for n in variable.shape)}
+    return xr.Variable(variable.dims, values, as_json(variable.attrs), encoding)
 
 
 def _encoded(dataset: xr.Dataset) -> dict[str, bytes]:
@@ -92,7 +101,9 @@ def _encoded(dataset: xr.Dataset) -> dict[str, bytes]:
     files: dict[str, Any] = {}
     if odd:
         with warnings.catch_warnings(action="ignore"):
-            xr.Dataset(odd).to_zarr(MemoryStore(files), zarr_format=3, consolidated=False)  # type: ignore[call-overload]
+            xr.Dataset(odd).to_zarr(
+                MemoryStore(files), zarr_format=3, consolidated=False, write_empty_chunks=True
+            )  # type: ignore[call-overload]
     return {name: content.to_bytes() for name, content in files.items() if name != ROOT}
 
 
@@ -105,22 +116,11 @@ def _array_metadata(variable: xr.Variable, chunk: Shape) -> dict[str, Any]:
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk}},
         "chunk_key_encoding": KEY_ENCODING,
         "fill_value": {"b": False, "f": "NaN", "c": ["NaN", "NaN"]}.get(variable.dtype.kind, 0),
-        "codecs": CODECS,
+        "codecs": [BYTES, CRC],
         "dimension_names": variable.dims,
-        "attributes": {k: v for k, v in as_json(variable.attrs).items() if k not in _DECODING},
+        "attributes": as_json({k: v for k, v in variable.attrs.items() if k not in _DECODING}),
     }
 
 
 # Values are stored as they are, so nothing may tell a reader to decode them.
 _DECODING = ("missing_value", "scale_factor", "add_offset")
-
-
-def as_json(attrs: dict[Any, Any]) -> dict[str, Any]:
-    def plain(value: Any) -> Any:
-        if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufU":
-            return value.tolist()
-        return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-    return json.loads(
-        json.dumps({str(name): value for name, value in attrs.items() if name != "_FillValue"}, default=plain)
-    )

@@ -35,6 +35,12 @@ class TaskLimit:
                     self.free.append(buffers)
                     self.changed.notify_all()
 
+    def shed(self) -> None:
+        """Give back the memory of the slots that are not in use."""
+        with self.changed:
+            for buffers in self.free:
+                buffers.blocks.clear()
+
     def close(self) -> None:
         """Turn away further tasks, wait for the running ones, and give back memory and BLAS threads."""
         with self.changed:

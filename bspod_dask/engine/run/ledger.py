@@ -7,7 +7,17 @@ import numpy as np
 
 from bspod_dask.engine import stages
 from bspod_dask.engine.run.runner import Collect, Runner, Task
+from bspod_dask.errors import RecordError
 from bspod_dask.storage.array_files import ArrayFiles, Arrays
+
+
+class RecordChanged(RecordError):
+    @classmethod
+    def error(cls) -> "RecordChanged":
+        return cls(
+            "The record changed, or was moved, while the job was reading it. Run the job again when nothing "
+            "writes to the record."
+        )
 
 
 def _ignore(number: int, result: Arrays) -> None:
@@ -32,16 +42,33 @@ class Ledger:
 
         The results of tasks that finished earlier, and whose files are `intact`, are collected too.
         """
-        finished = set()
+        finished: set[int] = set()
+        digests: Arrays = {}
+
+        def take(number: int, result: Arrays) -> None:
+            collect(number, result)
+            finished.add(number)
+            if "digest" in result:
+                digests[str(number)] = result["digest"]
+
         for number in self.done.numbers(stage):
-            if (intact is None or intact[number]) and (
-                result := self.done.find(f"{stage}/{number}")
-            ) is not None:
-                collect(number, result)
-                finished.add(number)
+            usable = number < total and (intact is None or intact[number])
+            if usable and (result := self.done.find(f"{stage}/{number}")) is not None:
+                take(number, result)
         if pending := [number for number in range(total) if number not in finished]:
             task = stages.Recorded(prepare(), self.done, stage) if self.done.place else prepare()
-            self.runner.run(stage, task, pending, total, collect, self.check)
+            self.runner.run(stage, task, pending, total, take, self.check)
+        if digests:
+            self._seal(stage, digests)
+
+    def _seal(self, stage: str, digests: Arrays) -> None:
+        """Keep what the later stages are built on, since a task that runs again writes over its own note."""
+        own = [digests[number] for number in sorted(digests, key=int)]
+        sealed = {"digests": np.concatenate(own), "ends": np.cumsum([len(digest) for digest in own])}
+        if (earlier := self.done.find(f"{stage}.digests")) is None:
+            self.done.put(f"{stage}.digests", sealed)
+        elif not np.array_equal(earlier["digests"], sealed["digests"]):
+            raise RecordChanged.error()
 
     def run_afresh(self, stage: str, task: Task, total: int, collect: Collect) -> None:
         """Run a whole stage whose work is not kept for another attempt."""
@@ -49,14 +76,26 @@ class Ledger:
 
     def same_digests(self, stage: str, total: int, prepare: Callable[[], Task]) -> bool:
         """Whether the task that `prepare` gives finds the digests that the stage's finished tasks left."""
-        numbers, same = sorted(self.done.numbers(stage)), []
+        sealed = self.done.find(f"{stage}.digests")
+        known = dict(enumerate(np.split(sealed["digests"], sealed["ends"][:-1]))) if sealed else {}
+        same = []
+        for number in self.done.numbers(stage):
+            if note := self.done.find(f"{stage}/{number}"):
+                same.append(np.array_equal(known.setdefault(number, note["digest"]), note["digest"]))
+        # Later stages start only after this one has ended, and then all of it must be vouched for.
+        later = any(
+            self.done.numbers(name) for name in ("fft", "products", "solve", "modes") if name != stage
+        )
+        if not all(same) or (later and len(known) < total):
+            return False
 
         def compare(number: int, result: Arrays) -> None:
-            earlier = self.done.find(f"{stage}/{number}") or {}
-            same.append(np.array_equal(earlier.get("digest", ()), result["digest"]))
+            if not np.array_equal(known[number], result["digest"]):
+                raise RecordChanged.error()  # the rest need not be read
 
-        if numbers:
-            self.runner.run("verify", prepare(), numbers, len(numbers), compare, self.check)
-        # Later stages start only after this one has ended, and then all of it must be vouched for.
-        later = any(self.done.numbers(name) for name in ("fft", "products", "solve") if name != stage)
-        return all(same) and (len(numbers) == total or not later)
+        try:
+            if known:
+                self.runner.run("verify", prepare(), sorted(known), len(known), compare, self.check)
+        except RecordChanged:
+            return False
+        return True

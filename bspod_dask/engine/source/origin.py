@@ -27,3 +27,8 @@ def declare_origin(
 def origin_of(array: Any) -> Origin | None:
     """The declared origin of a Dask array, if it has not been operated on since."""
     return _ORIGINS.get(getattr(array, "name", ""))
+
+
+def origins_in(array: Any) -> list[Origin]:
+    """The declared origins of all the Dask arrays that `array` is computed from."""
+    return [_ORIGINS[name] for name in getattr(array.dask, "layers", ()) if name in _ORIGINS]

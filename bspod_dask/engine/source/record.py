@@ -1,6 +1,5 @@
 """A record as one array that can be read box by box, whatever holds it."""
 
-import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -64,14 +63,6 @@ class Source:
             not f.chunks or (isinstance(f.reader, ZarrChunks) and not f.reader.codecs) for f in self.fields
         )
 
-    def locations(self) -> list[Location]:
-        """The files, folders and URLs that the record is known to be read from."""
-        found = {path for field in self.fields if not field.origin for path in field.paths}
-        origins = {id(origin.paths): origin for field in self.fields if (origin := field.origin)}.values()
-        return [Location.at(path) for path in found] + [
-            Location.at(origin.paths[0], origin.storage_options) for origin in origins
-        ]
-
     def read(self, box: Box, out: np.ndarray, buffers: Buffers) -> None:
         """Fill `out` with the values in `box`."""
         computed = {}
@@ -89,34 +80,6 @@ class Source:
         if computed:
             assert self.expression is not None
             self.expression.read(box, computed)
-
-    @property
-    def stamps_by_box(self) -> bool:
-        """Whether each task can stamp its own files, which spares the client a look at all of them."""
-        return all(isinstance(field.reader, ZarrChunks) for field in self.fields)
-
-    def box_stamp(self, box: Box) -> bytes:
-        """The state of the files that hold `box`, where `stamps_by_box` is true."""
-        fields = self.fields if self.field_axis is None else self.fields[box[self.field_axis]]
-        return repr(
-            [(f.axes, f.reader.stamp(f.region(box))) for f in fields if isinstance(f.reader, ZarrChunks)]
-        ).encode()
-
-    def stamp(self) -> str | None:
-        """A digest of the state of the files behind the fields, or None if they are not all known."""
-        digest = hashlib.sha256()
-        seen: set[str] = set()
-        for field in self.fields:
-            if field.origin is None:
-                return None
-            digest.update(f"{field.name.partition('~')[0]} {field.axes}".encode())  # what follows ~ is random
-            paths, options = set(field.origin.paths) - seen, field.origin.storage_options
-            files = ((path, file) for path in paths for file in Location.at(path, options).files())
-            seen |= paths
-            # A sum does not depend on the order of the listing, which need not be kept.
-            total = sum(int.from_bytes(hashlib.sha256(repr(file).encode()).digest()) for file in files)
-            digest.update(str(total).encode())
-        return digest.hexdigest()
 
     def travels(self) -> bool:
         """Whether workers can be sent a recipe for the values, rather than the values or an open file."""

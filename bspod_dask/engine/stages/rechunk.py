@@ -7,6 +7,7 @@ import numpy as np
 import xxhash
 
 from bspod_dask.engine.buffers import Buffers
+from bspod_dask.engine.source.identity import box_stamp, stamps_by_box
 from bspod_dask.engine.source.record import Source
 from bspod_dask.kernels.copying import copy_rows
 from bspod_dask.storage.array_files import Arrays
@@ -21,7 +22,7 @@ PACKED = 2**19
 def read_box(source: Source, box: Box, out: np.ndarray, buffers: Buffers, digest: bool) -> bytes:
     """Fill `out`. With `digest`, returns what tells a resumed job whether the box is still the same."""
     # Files are stamped first, so that a change while they are being read counts as one.
-    stamp = source.box_stamp(box) if digest and source.stamps_by_box else None
+    stamp = box_stamp(source, box) if digest and stamps_by_box(source) else None
     source.read(box, out, buffers)
     return xxhash.xxh3_128_digest(stamp or out.reshape(-1).view(np.uint8).data) if digest else b""
 
@@ -42,8 +43,8 @@ class Digest:
         return as_digest(b"".join(self._of(box, buffers) for box in self.reads.within(self.tasks[number])))
 
     def _of(self, box: Box, buffers: Buffers) -> bytes:
-        if self.source.stamps_by_box:
-            return xxhash.xxh3_128_digest(self.source.box_stamp(box))
+        if stamps_by_box(self.source):
+            return xxhash.xxh3_128_digest(box_stamp(self.source, box))
         with buffers.borrowed():
             return read_box(self.source, box, buffers(shape_of(box), self.source.dtype), buffers, True)
 
