@@ -10,8 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bspod_dask as bd
+from bspod_dask.engine import stages
 from tests import oracle
 from tests.checks import assert_matches_oracle, assert_same, least_memory, noise, stored
+from tests.engine import faults
 
 DIMS = ("time", "case", "m", "x")
 
@@ -94,3 +96,24 @@ def test_what_needs_one_index_says_what_to_select(job):
     result = bd.bspod(record(), 8, by=["m", "case"]).sel(m=0)
     with pytest.raises(bd.OptionError, match=r"result.sel\(case='a'\), or --select case=a"):
         getattr(result.spod, job)()
+
+
+def test_a_job_by_wavenumber_plans_and_resumes(tmp_path, monkeypatch):
+    source = record(n_x=300).rename(m="theta").drop_vars("theta")
+    waves = bd.symmetry.wavenumbers(stored(source, tmp_path / "u.zarr", time=10), "theta")
+    options = {"n_f": 8, "by": "theta_wavenumber", "store": tmp_path / "result.zarr"}
+    options["max_memory"] = least_memory(waves, **options)
+    assert bd.plan(waves, **options).peak_memory <= options["max_memory"]
+
+    def stop():
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(stages.Recorded, "__call__", faults.watch(faults.after(0, "modes", stop)))
+        bd.bspod(waves, **options)
+    ran = set()
+    monkeypatch.setattr(stages.Recorded, "__call__", faults.watch(lambda stage, number: ran.add(stage)))
+    result = bd.bspod(waves, **options)
+    assert ran == {"modes"}
+    first = np.sqrt(6) * np.fft.ifft(source, axis=2)[:, :, 1]
+    assert_matches_oracle(result.sel(theta_wavenumber=1), oracle.bspod(first, 8, 0.5), 1e-10)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
+import dask.array as da
 import numpy as np
 import scipy.fft
 import xarray as xr
@@ -67,7 +68,7 @@ def wavenumbers(
 
     def transformed(field: xr.Variable) -> xr.Variable:
         at: int = field.dims.index(axis.dim)
-        lines = in_lines(field, [axis.dim])
+        lines: da.Array = in_lines(field, [axis.dim])
         kernel = _Forward(at, axis, harmonics, factor, one_sided)
         if not axis.certain and not field.chunks:
             kernel(lines.blocks[(0,) * field.ndim].compute(scheduler="synchronous"))
@@ -125,7 +126,7 @@ def from_wavenumbers(record: Record, dim: str | None = None) -> Record:
     def restored(field: xr.Variable) -> xr.Variable:
         field = field if name in field.dims else field.set_dims((*field.dims, name))
         at: int = field.dims.index(name)
-        lines = in_lines(field, [name], n / len(harmonics))
+        lines: da.Array = in_lines(field, [name], n / len(harmonics))
         dtype = np.result_type(field.dtype, np.complex64)
         meta = np.empty((0,) * field.ndim, np.finfo(dtype).dtype if one_sided else dtype)
         chunks = (*lines.chunks[:at], (n,), *lines.chunks[at + 1 :])
