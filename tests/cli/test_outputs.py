@@ -158,11 +158,9 @@ def test_the_summary_prints_findings_if_there_are_any(bspod, capsys):
     np.save("steep.npy", noise((2000, 2)).cumsum(axis=0).cumsum(axis=0))
     assert bspod("run steep.npy --dt 1 -o out.nc") == 0
     printed = capsys.readouterr()
-    assert (
-        "leakage:" in printed.out
-        and "--window tukey,0.2" in " ".join(printed.out.split())
-        and "diagnose" not in printed.err
-    )
+    findings = bd.open_result("out.nc").spod.diagnose()
+    assert findings and all(str(finding) in " ".join(printed.out.split()) for finding in findings)
+    assert "diagnose" not in printed.err
     assert bspod("info out.nc") == 0 and "leakage:" in capsys.readouterr().out
     assert bspod("run in.nc -o out.zarr") == 0
     assert "Findings" not in capsys.readouterr().out
@@ -173,3 +171,27 @@ def test_snapshots_cuts_the_record(bspod, capsys):
     assert_same(bd.open_result("out.zarr"), bd.bspod(RECORD.isel(time=slice(10, -4))))
     for span in ("10", "1.5:", "30:20", ":65"):
         assert bspod(f"run in.nc --snapshots {span} -o bad.zarr") == 2 and span in capsys.readouterr().err
+
+
+def test_a_result_made_with_by_is_described_selected_and_exported(bspod, capsys):
+    one = bd.bspod(RECORD.isel(y=1), 8)
+    assert bspod("run in.nc --by y --n-f 8 -o all.nc") == 0
+    printed = capsys.readouterr().out
+    assert all(line in printed.splitlines() for line in ("by      y: 3", "y=0", "y=0.01", "y=0.02"))
+    assert bspod("info all.nc --select y=1e-2") == 0 and "y=0.02" not in capsys.readouterr().out
+
+    assert bspod("convert all.nc -o all.csv") == bspod("convert all.nc -o all.mat") == 0
+    table = pd.read_csv("all.csv")
+    assert list(table)[:3] == ["y", "band", "mode"]
+    np.testing.assert_allclose(table.query("y == 0.01")["eigenvalue"], one.eigenvalue.values.ravel())
+    np.testing.assert_allclose(scipy.io.loadmat("all.mat")["modes"][1], one.modes, atol=1e-9)
+    assert bspod("convert all.nc --select y=0.01 -o one.nc") == 0
+    np.testing.assert_allclose(bd.open_result("one.nc").modes, one.modes, atol=1e-9)
+
+    for flags, message in [
+        ("-o a.html", "Add --select y=0 (y is 0, 0.01, 0.02)"),
+        ("-o a.csv --select Y=0", "Did you mean 'y'?"),
+        ("-o a.csv --select y=0.015", "Choose from 0, 0.01, 0.02"),
+        ("-o a.csv --select y", "has no value"),
+    ]:
+        assert bspod(f"convert all.nc {flags}") == 2 and message in capsys.readouterr().err
