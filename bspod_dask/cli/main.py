@@ -10,7 +10,8 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
-from bspod_dask.cli import convert, demo, info, plot, report, run
+from bspod_dask.cli import clean, convert, demo, info, plot, report, run
+from bspod_dask.cli.log import log_from_flags
 from bspod_dask.cli.workflows import align, coefficients, extend, project, reconstruct
 from bspod_dask.errors import BspodError
 from bspod_dask.spelling import did_you_mean
@@ -28,6 +29,7 @@ COMMANDS = {
     "project": (project, "write the amplitudes of a result's modes in another record"),
     "extend": (extend, "write the part of another record that goes with each mode"),
     "align": (align, "compare a result's modes with another's, or with given shapes"),
+    "clean": (clean, "list or remove what stopped jobs left behind"),
 }
 
 
@@ -60,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0, 2 for input that cannot be used, or 130 when stopped."""
     args = _parse(list(sys.argv[1:] if argv is None else argv))
     try:
-        with _terminate_like_interrupt(), warnings.catch_warnings():
+        with _terminate_like_interrupt(), log_from_flags(args), warnings.catch_warnings():
             warnings.showwarning = lambda text, *_, **__: print(f"bspod: warning: {text}", file=sys.stderr)
             COMMANDS[args.command][0].run(args)
     except BrokenPipeError:

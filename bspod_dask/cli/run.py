@@ -7,7 +7,7 @@ import re
 import warnings
 from typing import TYPE_CHECKING, Any
 
-from bspod_dask.cli.cluster_flags import add_cluster_flags, cluster_from_flags
+from bspod_dask.cli.cluster_flags import add_cluster_flags, cluster_from_flags, options_from_flag
 from bspod_dask.cli.record_flags import add_record_flags, open_from_flags, storage_options_from_flags
 from bspod_dask.cli.results.flags import add_select_flag, select
 from bspod_dask.cli.results.output import (
@@ -98,9 +98,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("job").add_argument
     add("--overwrite", action="store_true", help="replace an earlier result, once the new one is complete")
     add("--scratch", metavar="FOLDER", help="for intermediate data (default: beside the result)")
+    add("--store-options", metavar="JSON", help="fsspec options for OUT alone")
+    add("--scratch-options", metavar="JSON", help="fsspec options for --scratch alone")
     add("--max-memory", metavar="SIZE", help="that the job may add to any process, such as 2GB")
     add("--progress", action=switch, help="default: on in a terminal")
-    add("-q", "--quiet", action="store_true", help="no progress; the summary, warnings and errors remain")
+    add(
+        "-q",
+        "--quiet",
+        action="store_true",
+        help="no progress and no log; the summary, warnings and errors remain",
+    )
     add("--dry-run", action="store_true", help="print the plan and stop")
     add_cluster_flags(parser)
 
@@ -116,7 +123,12 @@ def run(args: argparse.Namespace) -> None:
         args.by = list(dict.fromkeys([*_words(args.by), *before.split_dims(args)]))
     method = getattr(bd, _METHODS[args.method])
     storage = storage_options_from_flags(args)
-    options: dict[str, Any] = _options(args) | {"storage_options": storage}
+    own: dict[str, Any] = {
+        f"{place}_options": options_from_flag(text, f"--{place}-options")
+        for place in ("store", "scratch")
+        if (text := getattr(args, f"{place}_options")) is not None
+    }
+    options: dict[str, Any] = _options(args) | {"storage_options": storage} | own
     if unknown := [name for name in options if name not in inspect.signature(method).parameters]:
         flag = "--" + unknown[0].replace("_", "-")
         raise OptionError(f"{flag} does not apply to --method {args.method}. Leave it out.")
@@ -127,7 +139,7 @@ def run(args: argparse.Namespace) -> None:
     if all(file.lower().endswith(".csv") for file in files) and temporary:
         options.setdefault("mode_shapes", False)
     store = options.setdefault("store", "result.zarr")
-    where = job_settings(store, options["overwrite"], args.scratch, storage, args.max_memory)
+    where = job_settings(store, options["overwrite"], args.scratch, storage, args.max_memory, **own)
     protect_input(where, args.input)
     if where.store and not args.dry_run:
         check_store(where.store, where.overwrite)

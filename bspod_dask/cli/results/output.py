@@ -20,6 +20,12 @@ _FOREIGN = (
     *(".cgns", ".zip", ".tar", ".gz", ".png", ".jpg", ".jpeg", ".svg", ".pdf", ".gif", ".mp4", ".tif"),
     *(".tiff", ".xdmf"),
 )
+# Each with its shortest abbreviation.
+_SECRET_FLAGS = {
+    "--storage-options": "--stora",
+    "--store-options": "--store-",
+    "--scratch-options": "--scratch-",
+}
 _PAGES = (".html", ".htm")
 
 
@@ -76,7 +82,7 @@ def command_line(words: Sequence[str]) -> str:
     kept, rest = [], iter(words)
     for word in rest:
         flag, equals, _ = word.partition("=")
-        if len(flag) > len("--stor") and "--storage-options".startswith(flag):
+        if any(flag.startswith(start) and full.startswith(flag) for full, start in _SECRET_FLAGS.items()):
             if not equals:
                 next(rest, None)
         elif "://" in word:
@@ -88,11 +94,13 @@ def command_line(words: Sequence[str]) -> str:
 
 def record_command(result: "xr.Dataset", args: argparse.Namespace) -> None:
     """Keep the command in a finished store. It is no part of the job, which other flags may resume."""
+    from bspod_dask.cli.cluster_flags import options_from_flag
     from bspod_dask.cli.record_flags import storage_options_from_flags
     from bspod_dask.storage.locations import Location
     from bspod_dask.storage.workspace import ROOT
 
-    store = Location.at(result.encoding["source"], storage_options_from_flags(args))
+    own = options_from_flag(args.store_options, "--store-options")
+    store = Location.at(result.encoding["source"], storage_options_from_flags(args) if own is None else own)
     root = json.loads(store.read(ROOT) or b"")
     root["attributes"]["command"] = result.attrs["command"] = command_line(args.words)
     store.write(ROOT, [json.dumps(root, indent=2).encode()])
