@@ -108,6 +108,6 @@ def test_other_gaps_stop_the_command(run, tmp_path, capsys):
 
 def test_a_warning_is_one_line(run, capsys):
     np.save("wide.npy", RECORD.u.values.T)
-    assert run("-o out.zarr --dt 1", "wide.npy") == 0
+    assert run("-o out.zarr --dt 1 --quiet", "wide.npy") == 0
     [line] = capsys.readouterr().err.splitlines()
     assert line.startswith("bspod: warning: ") and "time_dim" in line
