@@ -1,3 +1,5 @@
+import ast
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -207,3 +209,15 @@ def test_refusals(result):
         result.sel(mode=[1, 2]).spod.tones()
     with pytest.raises(bd.OptionError, match="Welch"):
         bd.welch_spod(noise(), 100, **BY_BIN).spod.attribute(1)
+
+
+def test_a_tone_on_a_band_edge_is_offered_a_band_of_its_own():
+    record = np.cos(2 * np.pi * (192.5 * np.arange(4096)[:, None] / 4096 + np.arange(16) / 8))
+    record += 0.01 * np.random.default_rng(0).normal(size=record.shape)
+    with pytest.warns(bd.QualityWarning, match="Leakage"):
+        result = bd.bspod(record, dt=1.0)
+    with pytest.warns(UserWarning, match="edge of its band") as caught:
+        result.spod.time_coefficients(modes=0)
+    bands = ast.literal_eval(str(caught[0].message).split("bands=")[1].rstrip("."))
+    amplitude = abs(bd.bspod(record, dt=1.0, bands=bands).spod.time_coefficients(modes=0)).values[0, 0]
+    np.testing.assert_allclose(amplitude[400:-400], 8**0.5, rtol=0.075)
