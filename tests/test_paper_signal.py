@@ -56,6 +56,7 @@ def test_thirty_times_less_leakage_in_the_median_over_seeds():
     assert np.median([leakage_ratio(record, 200) for record in records]) > 30
 
 
+@pytest.mark.filterwarnings("ignore::bspod_dask.QualityWarning")  # they leak
 def test_tones_off_the_fourier_grid():
     # With these frequencies the second tone is split evenly between two bands.
     tones = [(5, 23.0037, 3), (3, 24.995, 8), (6, 30.0021, 5), (5, 74.9987, 3), (5, 125.0045, 6)]

@@ -84,7 +84,7 @@ def tones(result: xr.Dataset) -> xr.Dataset:
     --------
     >>> import bspod_dask as bd
     >>> record = bd.datasets.broadband_tonal(4000, 20, tones=[(3.0, 61.1, 2.0)])
-    >>> found = bd.bspod(record, n_f=25, weights=10 / 20).spod.tones()
+    >>> found = bd.bspod(record, n_f=25, weights=10 / 20, window="hann").spod.tones()
     >>> found.frequency.values.round(2), found.power.values.round(-1)
     (array([61.1]), array([90.]))
     """

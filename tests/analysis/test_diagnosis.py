@@ -37,6 +37,11 @@ def test_noise_alone_at_many_points_is_sound(function, window):
     assert not kinds(decompose(function, record, dt=1.0, window=window)[0])
 
 
+def test_overlap_does_not_pass_for_drift_at_very_many_points():
+    record = np.random.default_rng(0).standard_normal((1000, 6000), np.float32)
+    assert not decompose(bd.welch_spod, record, n_fft=32, overlap=0.75, dt=1.0)[1]
+
+
 def test_the_cavity_is_sound(shared_data):
     assert not trust.cavity(shared_data / "cavity" / "cavityPIV.mat")
 

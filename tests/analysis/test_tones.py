@@ -8,7 +8,8 @@ from scipy.signal import butter, lfilter, sosfilt
 import bspod_dask as bd
 from bspod_dask.cli.results.summary import format_tones
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Lines off the grid leak on purpose here: they must be measured through their own skirts.
+pytestmark = pytest.mark.filterwarnings("error", "ignore::bspod_dask.QualityWarning")
 
 N_T, N_X = 2000, 16
 BY_BIN = {"dt": 1 / N_T, "weights": 1 / N_X}  # frequencies are bin numbers, and powers mean squares

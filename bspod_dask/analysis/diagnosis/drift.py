@@ -4,7 +4,14 @@ import numpy as np
 import xarray as xr
 
 from bspod_dask.analysis.confidence import independent_columns
-from bspod_dask.analysis.diagnosis.finding import Finding, by_bin, finding, leading, leading_coefficients
+from bspod_dask.analysis.diagnosis.finding import (
+    Finding,
+    by_bin,
+    finding,
+    follows_the_flow,
+    leading,
+    leading_coefficients,
+)
 from bspod_dask.analysis.selection import bin_correlation, bin_range, is_welch
 from bspod_dask.kernels.quality import drift
 from bspod_dask.kernels.quality.leakage import without_jump
@@ -44,9 +51,8 @@ def find_transient(result: xr.Dataset, leaky: np.ndarray) -> list[Finding]:
     attrs, welch = result.attrs, is_welch(result)
     power, columns = leading(result, "eigenvalue") * result["spacing"].values, independent_columns(result)
     # Leakage gives all of Welch's bins one history, so that they are no longer many witnesses.
-    usable = np.flatnonzero(
-        (power > _ROUNDING * power.max()) & (columns >= 3 * attrs["n_runs"]) & ~(leaky & welch)
-    )
+    witnesses = follows_the_flow(result) & ~(leaky & welch)
+    usable = np.flatnonzero((power > _ROUNDING * power.max()) & (columns >= 3 * attrs["n_runs"]) & witnesses)
     if not len(usable):
         return []
     stride = -(-len(usable) // _MOST_BANDS)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
+from bspod_dask.analysis.confidence import noise_gains
 from bspod_dask.analysis.selection import bin_width
 
 
@@ -64,6 +65,16 @@ def by_bin(result: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
 
 def leading(result: xr.Dataset, name: str) -> np.ndarray:
     return result[name].variable.isel(mode=0).values
+
+
+def follows_the_flow(result: xr.Dataset) -> np.ndarray:
+    """The bands whose leading coefficients are the record's doing.
+
+    In noise at many points they instead follow the correlation that a window or overlap gives the columns.
+    """
+    gains, values = noise_gains(result), result["all_eigenvalues"].transpose("band", "order").values
+    later = np.nansum(values[:, 1:], axis=1) / np.maximum(np.count_nonzero(~np.isnan(values), axis=1) - 1, 1)
+    return (values[:, 0] > 3 * gains.max() * later) | (len(gains) == 1)
 
 
 def places(result: xr.Dataset) -> np.ndarray:

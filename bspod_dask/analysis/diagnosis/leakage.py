@@ -7,6 +7,7 @@ from bspod_dask.analysis.diagnosis.finding import (
     Finding,
     by_bin,
     finding,
+    follows_the_flow,
     leading,
     leading_coefficients,
     places,
@@ -36,6 +37,7 @@ def leaky_bands(result: xr.Dataset) -> np.ndarray:
     if is_welch(result):
         if blind:
             flagged = leakage.by_shared_blocks(leading_coefficients(result), int(2 * lobe) + 2)
+            flagged &= np.mean(follows_the_flow(result)) > 0.5
     elif plain or blind:
         values = result["all_eigenvalues"].transpose("band", "order").values
         flagged = leakage.by_jump(*by_bin(result), values, n_fft)

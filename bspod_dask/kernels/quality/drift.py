@@ -57,7 +57,7 @@ def uneven_start(history: np.ndarray, columns: np.ndarray, independence: float) 
         chance = np.clip(2 * special.betainc(n, n, share), 1e-6, 1)
         differs = (chance < 0.03) & (share < 0.25)
         overall = special.gammaincc(independence * len(history), -independence * np.log(chance).sum())
-        if overall < 1e-5 and differs.sum() >= max(3, len(history) / 10):
+        if overall < 2e-4 and differs.sum() >= max(3, len(history) / 10):
             flagged |= differs
     return flagged
 
