@@ -79,6 +79,8 @@ def test_the_index_at_fault_is_named(steep):
     with pytest.warns(bd.QualityWarning, match="first at case=steep"):
         result = bd.bspod(record, dt=1.0, by="case")
     assert (kinds(result.sel(case="flat")), kinds(result.sel(case="steep"))) == ([], ["leakage"])
+    record[1] *= 1e-15  # as rounding leaves an index that is empty
+    assert not decompose(bd.bspod, record, dt=1.0, by="case")[1]
 
 
 @pytest.mark.parametrize(

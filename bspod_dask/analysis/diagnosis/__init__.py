@@ -63,7 +63,9 @@ def _faults(result: xr.Dataset) -> list[Finding]:
 def warn_if_wrong(result: xr.Dataset) -> None:
     """Give one `QualityWarning` if a finished result, or any index of `by=`, is materially wrong."""
     dims = by_dims(result)
-    for index in np.ndindex(*(result.sizes[dim] for dim in dims)):
+    # An index that a clean record leaves empty holds only rounding error, which may look like anything.
+    top = result["eigenvalue"].transpose(*dims, ...).values.max(axis=(-2, -1))
+    for index in np.argwhere(top > top.max() * (1e-12 if result.attrs["precision"] == "single" else 1e-24)):
         place = dict(zip(dims, index, strict=True))
         if found := _faults(result.isel(place) if place else result):
             where = ", ".join(f"{dim}={result[dim].values[i]}" for dim, i in place.items())
