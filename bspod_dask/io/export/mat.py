@@ -35,13 +35,10 @@ def write_mat(result: xr.Dataset, to: Destination) -> None:
     names = _matlab_names(result.variables, taken={"dims", "units", "attrs", *_KEYWORDS})
     variables = {new: result.variables[old] for old, new in names.items()}
     settings = _matlab_names(result.attrs, taken=set(_KEYWORDS))
-    nodes = {name: _node(variable, to.max_memory) for name, variable in variables.items()} | {
-        "dims": {name: [" ".join(map(str, v.dims))] for name, v in variables.items()},
-        "units": {name: [str(v.attrs.get("units", ""))] for name, v in variables.items()},
-        "attrs": {
-            new: _node(_as_variable(result.attrs[old]), to.max_memory) for old, new in settings.items()
-        },
-    }
+    nodes = {name: _node(variable, to.max_memory) for name, variable in variables.items()}
+    nodes["dims"] = {name: [" ".join(map(str, v.dims))] for name, v in variables.items()}
+    nodes["units"] = {name: [str(v.attrs.get("units", ""))] for name, v in variables.items()}
+    nodes["attrs"] = {new: _node(_as_variable(result.attrs[k]), to.max_memory) for k, new in settings.items()}
     with staged(to.path, overwrite=to.overwrite, size=result.nbytes) as draft:
         if version == "5":
             with open(draft, "wb") as stream:
