@@ -62,6 +62,8 @@ def bspod(
     overwrite: bool = False,
     scratch: Path | None = None,
     storage_options: StorageOptions = None,
+    store_options: StorageOptions = None,
+    scratch_options: StorageOptions = None,
     max_memory: str | int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -129,6 +131,8 @@ def bspod(
         the temporary folder. A stopped job continues from it when the call is repeated.
     storage_options : dict, optional
         For fsspec, used for each of `record`, `store` and `scratch` that is a URL.
+    store_options, scratch_options : dict, optional
+        In place of `storage_options`, for `store` alone and for `scratch` alone.
     max_memory : str or int, optional
         The most resident memory that the job may add to any one process, such as ``"2GB"``. By
         default it follows the workers' limit, or the memory free to this process.
@@ -153,7 +157,9 @@ def bspod(
     series = SeriesOptions(
         window, subtract_mean, two_sided, time_dim, dt, uneven, missing, run_dim, precision, fs, detrend, by
     )
-    settings = job_settings(store, overwrite, scratch, storage_options, max_memory, progress)
+    settings = job_settings(
+        store, overwrite, scratch, storage_options, max_memory, progress, store_options, scratch_options
+    )
 
     record, series = take_record(record, series, settings)
     request = estimator.request(record, series, modes)
@@ -190,6 +196,8 @@ def welch_spod(
     overwrite: bool = False,
     scratch: Path | None = None,
     storage_options: StorageOptions = None,
+    store_options: StorageOptions = None,
+    scratch_options: StorageOptions = None,
     max_memory: str | int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -226,7 +234,9 @@ def welch_spod(
     series = SeriesOptions(
         window, subtract_mean, two_sided, time_dim, dt, uneven, missing, run_dim, precision, fs, detrend, by
     )
-    settings = job_settings(store, overwrite, scratch, storage_options, max_memory, progress)
+    settings = job_settings(
+        store, overwrite, scratch, storage_options, max_memory, progress, store_options, scratch_options
+    )
 
     record, series = take_record(record, series, settings)
     request = estimator.request(record, series, modes)
@@ -254,6 +264,8 @@ def fourier_transform(
     overwrite: bool = False,
     scratch: Path | None = None,
     storage_options: StorageOptions = None,
+    store_options: StorageOptions = None,
+    scratch_options: StorageOptions = None,
     max_memory: str | int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -276,7 +288,9 @@ def fourier_transform(
     series = SeriesOptions(
         window, subtract_mean, two_sided, time_dim, dt, uneven, missing, run_dim, precision, fs, detrend
     )
-    settings = job_settings(store, overwrite, scratch, storage_options, max_memory, progress)
+    settings = job_settings(
+        store, overwrite, scratch, storage_options, max_memory, progress, store_options, scratch_options
+    )
 
     record, series = take_record(record, series, settings)
     request = whole_transform(record, series)

@@ -127,9 +127,14 @@ def job_settings(
     storage_options: StorageOptions = None,
     max_memory: str | int | None = None,
     progress: bool | None = None,
+    store_options: StorageOptions = None,
+    scratch_options: StorageOptions = None,
 ) -> Settings:
     """Where and within what a job runs. See `bspod`."""
-    result, work = (None if path is None else Location.at(path, storage_options) for path in (store, scratch))
+    result, work = (
+        None if path is None else Location.at(path, storage_options if own is None else own)
+        for path, own in ((store, store_options), (scratch, scratch_options))
+    )
     if result and work and (result.holds(work) or result.sibling(PARTIAL).holds(work)):
         raise StoreError(f"scratch={work} lies inside the store. Give a folder outside it, or none.")
     if work and os.path.isfile(work.path):

@@ -61,6 +61,8 @@ def find_resources(max_memory: int | None, client: "Client | None", *, wait: boo
         raise ResourceError(
             "No worker could run bspod_dask. Install the same version on the workers as on the client."
         )
+    # A worker that is paused for memory gets no tasks, so its lack of room does not count.
+    reports = [report[:3] for report in [r for r in reports if r[3]] or reports]
     threads: Counter[tuple[str, int]] = Counter()
     for process, n, _ in reports:
         threads[process] += n
@@ -74,13 +76,18 @@ def find_resources(max_memory: int | None, client: "Client | None", *, wait: boo
     return Resources(max(memory, 1), here, max(threads.values()), len(threads), cluster=True)
 
 
-def _report(dask_worker: "Worker") -> tuple[tuple[str, int], int, tuple[int | None, int]]:
+def _report(dask_worker: "Worker") -> tuple[tuple[str, int], int, tuple[int | None, int], bool]:
     import bspod_dask.engine.run.pipeline  # noqa: F401  (what tasks import counts as already resident)
 
     limit = dask_worker.memory_manager.memory_limit
     room = int(WORKER_SHARE * limit) - psutil.Process().memory_info().rss if limit else None
     process = (socket.gethostname(), os.getpid())
-    return process, dask_worker.state.nthreads, (room, int(FREE_SHARE * free_memory()))
+    return (
+        process,
+        dask_worker.state.nthreads,
+        (room, int(FREE_SHARE * free_memory())),
+        dask_worker.status.name != "paused",
+    )
 
 
 def free_memory() -> int:

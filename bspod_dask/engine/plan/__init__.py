@@ -82,7 +82,7 @@ def describe(problem: Problem, layout: Layout, resources: Resources) -> Plan:
         files = sum(stages.values()) + stages.get("rechunk", 0)
         scratch = 2 * problem.small_bytes + problem.record_bytes * bool(layout.slab) + problem.staged_bytes
         if fourier and (bands or not problem.stored):
-            scratch, files = scratch + fourier, files + stages["fft"]
+            scratch, files = scratch + fourier, files + 2 * stages["fft"]  # a chunk and its sums
         parts = count(problem.points, layout.point_group) if bands else 0
         if partials := stages.get("fft" if layout.twice else "products"):
             scratch, files = scratch + parts * problem.products_bytes, files + partials
@@ -92,6 +92,6 @@ def describe(problem: Problem, layout: Layout, resources: Resources) -> Plan:
                 -bands // layout.mode_bands
             )
             if resources.cluster and not problem.stored:
-                scratch, files = scratch + modes, files + mode_files
+                scratch, files = scratch + modes, files + 2 * mode_files
     budget = max(resources.memory, resources.client_memory) if peak > resources.memory else resources.memory
     return Plan(stages, sum(stages.values()), peak, budget, scratch, files, result, slots)

@@ -61,9 +61,7 @@ class Work:
 
     def files(self, name: str, shape: Shape, chunk: Shape, dtype: np.dtype, *, final: bool) -> ChunkFiles:
         assert self.workspace is not None
-        if final and self.problem.stored:
-            return ChunkFiles(self.workspace.result / name, shape, chunk, dtype, self.workspace.growing)
-        return ChunkFiles(self.workspace.scratch / name, shape, chunk, dtype)
+        return self.workspace.files(name, shape, chunk, dtype, final=final and self.problem.stored)
 
     def in_tile_order(self, values: np.ndarray, part: Box) -> np.ndarray:
         """A part's share of one value per point, in the order in which its tasks meet the points."""

@@ -60,7 +60,8 @@ class Source:
     def cheap_to_read(self) -> bool:
         """Whether reading is no more than copying."""
         return all(
-            not f.chunks or (isinstance(f.reader, ZarrChunks) and not f.reader.codecs) for f in self.fields
+            not f.chunks or (isinstance(f.reader, ZarrChunks) and not f.reader.compressed)
+            for f in self.fields
         )
 
     def read(self, box: Box, out: np.ndarray, buffers: Buffers) -> None:

@@ -93,9 +93,13 @@ class ZarrChunks:
         return math.prod(self.chunks) * self.dtype.itemsize
 
     @property
+    def compressed(self) -> bool:
+        return any(codec.codec_id in _COMPRESSORS for codec in self.codecs)
+
+    @property
     def working_bytes(self) -> int:
         """The file and the chunk, and a copy for each decoder that cannot write where it is told."""
-        return self.chunk_bytes * (2 + 2 * sum(codec.codec_id in ("gzip", "crc32c") for codec in self.codecs))
+        return self.chunk_bytes * (2 + 2 * sum(codec.codec_id == "gzip" for codec in self.codecs))
 
     def stamp(self, box: Box) -> str:
         """Text that changes whenever the values in `box` may have."""
@@ -182,6 +186,8 @@ class ZarrChunks:
             # Zarr leaves out chunks that hold only the fill value. A store that is gone looks the same.
             if not any(self.place.named_files(["zarr.json", ".zarray"])):
                 raise StoreError(f"The record {self.place} is not there any more. Restore it and run again.")
+            if self.codecs and not self.compressed and self.key(index).startswith("c."):
+                raise self._damaged(index, "it is missing")  # as `convert` writes them, it leaves none out
             out[...] = self.fill
             return
         try:
