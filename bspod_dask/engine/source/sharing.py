@@ -111,7 +111,10 @@ class Share:
             for key, value in Tasks.of(self.graph, self.keys[number]).compute():
                 arrays: list[pickle.PickleBuffer] = []  # which are written without a copy
                 head = pickle.dumps(value, protocol=5, buffer_callback=arrays.append)
-                parts = [np.frombuffer(part, np.uint8) for part in (head, *(array.raw() for array in arrays))]
+                parts = [
+                    np.frombuffer(part, np.uint8)
+                    for part in (memoryview(head), *(array.raw() for array in arrays))
+                ]
                 spans[key] = [end, *map(len, parts)]
                 end += sum(map(len, parts)) + CHECKSUM_BYTES
                 yield parts
