@@ -18,6 +18,7 @@ from bspod_dask.io.arrays.catalogue import Catalogue, Entry, cf_entry, plain_att
 from bspod_dask.io.arrays.sources import Array, InFile, Region
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import in_zip, is_url, shown
+from bspod_dask.storage.attributes import from_json
 from bspod_dask.storage.locations import Location
 
 _MOST_CHUNKS = 10**8
@@ -28,7 +29,7 @@ def catalogue(path: str, options: ReadOptions) -> Catalogue:
     # Zarr asks for this consent before it reads a grid of unequal chunks.
     with zarr.config.set({"array.rectilinear_chunks": True}):
         root = _open(path)
-        label, attrs = f"Zarr {root.metadata.zarr_format}", plain_attrs(root.attrs.asdict())
+        label, attrs = f"Zarr {root.metadata.zarr_format}", plain_attrs(from_json(root.attrs.asdict()))
         if isinstance(root, zarr.Array):
             entry = _entry(root, path, path)
             return Catalogue(
@@ -66,9 +67,7 @@ def _open(path: str) -> zarr.Array | zarr.Group:
     if inside := in_zip(path):
         store = ZipStore(inside[0], mode="r")
     else:
-        # Another process may write to the store, so a remembered listing would mislead.
-        fresh = {**getattr(path, "options", {}), "use_listings_cache": False}
-        store = Location.at(path, fresh).zarr_store(read_only=True)
+        store = Location.at(path, getattr(path, "options", None)).zarr_store(read_only=True)
     try:
         root = zarr.open(store=store, path=inside and inside[1], mode="r")
     except FileNotFoundError:
@@ -95,7 +94,7 @@ def _coordinates(entry: Entry, path: str) -> dict[str, Entry]:
 
 
 def _entry(array: zarr.Array, path: str, folder: str) -> Entry:
-    attrs: dict[str, object] = dict(array.attrs.asdict())
+    attrs: dict[str, object] = from_json(array.attrs.asdict())
     names = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None) or ()
     dims = (
         tuple(names) if isinstance(names, list | tuple) and len(names) == array.ndim and all(names) else None
