@@ -23,16 +23,22 @@ def run(args: argparse.Namespace) -> None:
     from bspod_dask.storage.unfinished import Unfinished
     from bspod_dask.storage.workspace import temporary_folder
 
-    places = [Location.at(place, storage_options_from_flags(args)) for place in args.places]
+    options = storage_options_from_flags(args)
+    places = [Location.at(place, options) for place in args.places]
     found: dict[Unfinished, None] = {}
     for place in places or [Location.at("."), temporary_folder()]:
         if not (own := Unfinished.of_store(place)) and not place.exists():
             raise OptionError(f"There is nothing at {place}. Check the path.")
         for job in [own] if own else Unfinished.under(place):
             other = job.scratch_elsewhere()
-            found |= dict.fromkeys(filter(None, [other and Unfinished.at(other), job]))
+            found |= dict.fromkeys(filter(None, [Unfinished.at(other) if other else None, job]))
     abandoned = 0
     for job in found:
+        if job.home.remote and not job.folder.remote:
+            if options is None:
+                print(f"{job.folder}: belongs to {job.home}. Give --storage-options to see if it is in use.")
+                continue
+            job = Unfinished(job.folder, Location.at(job.home.path, options))
         size, holder = format_size(job.size()), job.holder(glance_seconds())
         state = f"in use by {holder}" if holder.alive else "abandoned"
         if args.remove and not holder.alive:

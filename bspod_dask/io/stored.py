@@ -97,8 +97,9 @@ def open_result(
                 variable.data = variable.data.map_blocks(_unless_replaced, *watched, dtype=variable.dtype)
     if place.read(ROOT) != root:
         raise StoreError(f"{place} was overwritten while it was being opened. Open it again.")
-    for own in (result, *result.variables.values()):
-        own.attrs = from_json(own.attrs)
+    result.attrs = from_json(result.attrs)
+    for variable in result.variables.values():
+        variable.attrs = from_json(variable.attrs)
     result = result.set_coords([name for name in result.data_vars if name not in OUR_DATA])
     result.encoding.update(summary.get(HINTS, {}), source=str(place))
     return result
@@ -180,7 +181,7 @@ def _raw_arrays(place: Location, members: dict[str, Any]) -> dict[str, ChunkFile
     }
     if not is_our_store(place):  # a converted record
         return arrays
-    owners = []
+    owners: list[int] = []
     for files in arrays.values():
         if files.has_crc and all(files.shape) and len(owners) < 3:  # so that one damaged file is outvoted
             with contextlib.suppress(Damaged):

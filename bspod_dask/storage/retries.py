@@ -5,6 +5,7 @@ import logging
 import os
 import random
 import re
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -41,10 +42,13 @@ def without_secrets(text: object) -> str:
     return re.sub(r"(://[^\s?'\"]*)\?[^\s'\"]*", r"\1", text)
 
 
-def passing_cause(error: BaseException | None) -> str | None:
-    """What went wrong, if it may well go right the next time. Libraries wrap such errors in their own."""
+def passing_cause(error: BaseException | None, earlier: BaseException | None = None) -> str | None:
+    """What went wrong, if it may well go right the next time. Libraries wrap such errors in their own.
+
+    `earlier` was being handled already, and is no cause of this one.
+    """
     for _ in range(10):
-        if error is None or isinstance(error, Unreachable):
+        if error is None or error is earlier or isinstance(error, Unreachable):
             break
         status = getattr(error, "status", None)
         if isinstance(response := getattr(error, "response", None), dict):
@@ -77,12 +81,12 @@ class _Tries:
 
 def retried(action: Callable[[], T], what: object) -> T:
     """The value of `action`. Errors that will not pass are raised as they are."""
-    tries = _Tries(what)
+    tries, earlier = _Tries(what), sys.exception()
     while True:
         try:
             return action()
         except Exception as error:
-            if (cause := passing_cause(error)) is None:
+            if (cause := passing_cause(error, earlier)) is None:
                 raise
             time.sleep(tries.wait_after(cause))
 

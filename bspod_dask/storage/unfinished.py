@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -26,7 +27,9 @@ class Unfinished:
         if not folder.path.endswith(PARTIAL) and not FOLDER_NAME.fullmatch(folder.name):
             return None
         names = folder.names()
-        if "lock-1" in names or (MANIFEST in names and Manifest.read(folder)):
+        if any(re.fullmatch(r"lock-\d+", name) for name in names) or (
+            MANIFEST in names and Manifest.read(folder)
+        ):
             return cls(folder, folder)
         if OWNER in names:
             content = folder.read(OWNER)

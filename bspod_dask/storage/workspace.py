@@ -112,12 +112,12 @@ class Manifest:
         return hashlib.sha256(json.dumps(asdict(self)).encode()).hexdigest()[:16]
 
     def folder_elsewhere(self, *known: Location | None) -> Location | None:
-        """The manifest holds no credentials, so a URL takes those of a `known` one."""
+        """The manifest holds no credentials, so a URL needs those of a `known` one like it."""
         if not self.elsewhere or not FOLDER_NAME.fullmatch((folder := Location.at(self.elsewhere)).name):
             return None
         scheme = folder.path.partition("://")[0]
         alike = [place for place in known if place and place.path.startswith(f"{scheme}://")]
-        return replace(folder, options=alike[0].options) if alike else folder
+        return replace(folder, options=alike[0].options) if alike else None if folder.remote else folder
 
 
 def check_home(home: Location) -> None:
@@ -187,14 +187,15 @@ class Workspace:
                     os.makedirs(os.path.dirname(self.scratch.path), exist_ok=True)
                     os.rename(before.path, self.scratch.path)
                     log.info("moved the earlier scratch from %s to %s", before, self.scratch)
-            self._remove_earlier(other or before)
+            if not other:
+                before.remove()
+        self._remove_elsewhere(earlier)
         self.note(earlier)
 
     def start_afresh(self, manifest: Manifest) -> None:
         earlier, self.attempt = Manifest.read(self.home), manifest.attempt
-        other = earlier and earlier.folder_elsewhere(self.elsewhere, self.home)
-        if other and str(other) != str(self.elsewhere):
-            self._remove_earlier(other)
+        if earlier:
+            self._remove_elsewhere(earlier)
         if self.elsewhere:
             self.elsewhere.remove()
         self.note(manifest)
@@ -203,24 +204,26 @@ class Workspace:
                 (self.home / name).remove()
 
     def note(self, manifest: Manifest) -> None:
-        replace(manifest, elsewhere=self.elsewhere and str(self.elsewhere)).write(self.home)
+        replace(manifest, elsewhere=str(self.elsewhere) if self.elsewhere else None).write(self.home)
         if self.elsewhere:
             self.elsewhere.write(OWNER, [json.dumps({"home": str(self.home)}).encode()])
 
-    def _remove_earlier(self, folder: Location) -> None:
+    def _remove_elsewhere(self, earlier: Manifest) -> None:
+        """Remove an earlier attempt's folder under another `scratch=`, or else name it."""
+        if earlier.elsewhere in (None, str(self.elsewhere)):
+            return
+        folder = earlier.folder_elsewhere(self.elsewhere, self.home)
         with contextlib.suppress(StoreError):
             # A store that was copied or moved with its unfinished job does not own the original's scratch.
-            mine = self.home.holds(folder) or (self.store and folder.name == folder_name(self.store.path))
-            if mine and folder.exists():
+            if folder and self.store and folder.name == folder_name(self.store.path) and folder.exists():
                 folder.remove()
                 log.info("removed the earlier scratch folder %s", folder)
                 return
-        if not self.home.holds(folder):
-            log.warning(
-                "an earlier attempt had its scratch in %s, which is out of reach. "
-                "If it is still there, bspod clean removes it",
-                folder,
-            )
+        log.warning(
+            "an earlier attempt had its scratch in %s, which is out of reach. "
+            "If it is still there, bspod clean removes it",
+            earlier.elsewhere,
+        )
 
     def has_progress(self) -> bool:
         """Whether there is finished work that another attempt could use."""

@@ -48,6 +48,17 @@ def after(count, stage, fail):
     return action
 
 
+def interrupt():
+    raise KeyboardInterrupt
+
+
+def flip(path, at=None):
+    """Change one bit of a file, by default in its middle."""
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2 if at is None else at] ^= 1
+    path.write_bytes(content)
+
+
 def kill():
     os.kill(os.getpid(), signal.SIGKILL)
 

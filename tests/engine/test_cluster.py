@@ -1,18 +1,27 @@
 """The same answers from worker processes, some of which die."""
 
+import asyncio
 import json
+import os
+import shutil
 
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import get_task_stream
+from distributed import Client, Status, get_task_stream
 
 import bspod_dask as bd
 from bspod_dask.cli.main import main
+from bspod_dask.engine.run import runner
+from bspod_dask.engine.run.cluster import SharedView
+from bspod_dask.engine.source.field import Field
+from bspod_dask.engine.source.identity import RecordFiles, Sighting
+from bspod_dask.engine.source.record import Source
 from tests.checks import assert_same, labelled, stored
 from tests.engine import faults
 
 RECORD = labelled((120, 40, 60))
+SMALL = labelled((60, 10, 30))
 OPTIONS = {"n_f": 20, "weights": 1 + RECORD.x}
 
 
@@ -99,3 +108,78 @@ def test_the_command_uses_a_cluster(client, flag, tmp_path):
     np.testing.assert_allclose(
         xr.open_zarr(tmp_path / "out.zarr").eigenvalue, bd.bspod(RECORD, 10).eigenvalue
     )
+
+
+def test_jobs_inside_tasks_do_not_wait_for_each_other(client):
+    def leading(n_f):
+        return bd.bspod(SMALL, n_f).eigenvalue.values
+
+    for n_f, future in zip((5, 10, 20), client.map(leading, (5, 10, 20)), strict=True):
+        np.testing.assert_allclose(future.result(timeout=120), leading(n_f))
+
+
+def test_an_asynchronous_client_is_told_the_way(client):
+    async def job():
+        async with Client(client.scheduler.address, asynchronous=True):
+            with pytest.raises(bd.ResourceError, match="asyncio.to_thread"):
+                bd.bspod(SMALL, 10)
+            return await asyncio.to_thread(bd.bspod, SMALL, 10)
+
+    assert_same(asyncio.run(job()), bd.bspod(SMALL, 10))
+
+
+def test_a_worker_of_another_release_is_named(client):
+    def pretend(release):
+        bd.version.__version__ = release
+
+    client.wait_for_workers(2)
+    client.run(pretend, "9.9", workers=[other := min(client.nthreads())])
+    try:
+        with client.as_current(), pytest.raises(bd.ResourceError, match=f"{other} has 9.9"):
+            bd.bspod(SMALL, 10)
+    finally:
+        client.run(pretend, bd.__version__)
+
+
+@pytest.mark.parametrize("copy", ["the same", "a chunk differs", "none"])
+def test_what_a_worker_sees_is_compared_with_the_clients_record(copy, tmp_path):
+    record, path = stored(SMALL, tmp_path / "in.zarr", time=2), tmp_path / "in.zarr"
+    files = RecordFiles.of(Source((Field.of((2 * record).data, (0, 1, 2)),), record.shape, record.dtype))
+    view = SharedView([], None, Sighting.of(files, files.look()))
+    moved = path.rename(tmp_path / "the client's")  # as if each machine had a disk of its own
+    if copy != "none":
+        shutil.copytree(moved, path)
+    if copy == "a chunk differs":
+        os.utime(path / "u/c/1/0/0", (0, 0))
+    if copy == "the same":
+        view()
+    else:
+        with pytest.raises(bd.StoreError, match="cannot see" if copy == "none" else "sees other files"):
+            view()
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_paused_workers_never_hold_up_a_job(count, client, tmp_path, monkeypatch):
+    def pause(paused, dask_worker):  # as other people's data would
+        dask_worker.memory_manager.memory_pause_fraction = 1e-6 if paused else 0.8
+        dask_worker.status = Status.paused if paused else Status.running
+
+    def map_and_pause(*arguments, **options):
+        futures = submit(*arguments, **options)
+        client.run(pause, True, workers=sorted(client.nthreads())[:count])
+        return futures
+
+    client.wait_for_workers(2)
+    submit, options = client.map, {"max_memory": "200kB", "store": tmp_path / "out.zarr"}
+    monkeypatch.setattr(runner, "WATCH_SECONDS", 0.05)
+    monkeypatch.setattr(runner, "PAUSED_SECONDS", 0.2)
+    monkeypatch.setattr(client, "map", map_and_pause)
+    try:
+        with client.as_current():
+            if count == 1:
+                assert_same(bd.bspod(SMALL, 10, **options), bd.bspod(SMALL, 10))
+            else:
+                with pytest.raises(bd.ResourceError, match="Every worker is paused"):
+                    bd.bspod(SMALL, 10, **options)
+    finally:
+        client.run(pause, False)

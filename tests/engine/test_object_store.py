@@ -1,5 +1,6 @@
 """Record, scratch and result on S3, served by moto on loopback."""
 
+import json
 import logging
 
 import pytest
@@ -8,6 +9,7 @@ import xarray as xr
 from moto.server import ThreadedMotoServer
 
 import bspod_dask as bd
+from bspod_dask.cli.main import main
 from bspod_dask.engine import stages
 from tests.checks import assert_same, labelled
 from tests.engine import faults
@@ -82,3 +84,13 @@ def test_other_objects_are_never_overwritten(s3, fs):
         with pytest.raises(bd.StoreError):
             bd.bspod("s3://flow/in.zarr", 10, store=store, overwrite=True, storage_options=s3)
     assert fs.cat("flow/notes/a.txt") == b"mine"
+
+
+def test_each_place_may_have_its_own_options(s3, fs, tmp_path, capsys):
+    RECORD.to_dataset().to_zarr(tmp_path / "in.zarr", consolidated=False)
+    argv = ["run", str(tmp_path / "in.zarr"), "-o", "s3://flow/own.zarr", "--n-f", "10"]
+    # These would fail any request before it is sent.
+    argv += ["--storage-options", json.dumps(s3 | {"no_such_option": 1}), "--scratch", "s3://flow/scratch"]
+    assert main([*argv, "--store-options", json.dumps(s3), f"--scratch-options={json.dumps(s3)}"]) == 0
+    assert b"--n-f 10" in (root := fs.cat("flow/own.zarr/zarr.json"))
+    assert SECRET not in f"{root} {capsys.readouterr()}"

@@ -38,9 +38,15 @@ def expected():
     return bd.bspod(RECORD, **OPTIONS | {"max_memory": None})
 
 
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    stored(RECORD, path := tmp_path_factory.mktemp("original") / "in.zarr", time=1)
+    return path
+
+
 @pytest.fixture
-def record(tmp_path):
-    return stored(RECORD, tmp_path / "in.zarr", time=1)
+def record(original, tmp_path):
+    return bd.open_record(shutil.copytree(original, tmp_path / "in.zarr"))["u"]
 
 
 @pytest.fixture

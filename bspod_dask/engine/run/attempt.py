@@ -153,7 +153,7 @@ class Attempt:
         if self.client:
             folders = [workspace.scratch, *([workspace.growing] if self.problem.stored else [])]
             record = None if self.problem.client_reads else Sighting.of(self.files, self.look)
-            self.view = SharedView(folders, self.inputs.files and self.inputs.files.place, record)
+            self.view = SharedView(folders, self.inputs.files.place if self.inputs.files else None, record)
             self.view.establish(self.client)
 
     def _runner(self) -> Runner:

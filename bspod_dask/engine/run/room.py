@@ -70,7 +70,8 @@ def report_abandoned(workspace: Workspace) -> None:
     parent = replace(own, path=own.path[: -len(own.name) - 1], fence=None)
     try:
         for job in Unfinished.under(parent):
-            if job.home != workspace.home and job.holder(0).alive is False:
+            # A claim at a URL may need other credentials than this job has.
+            if job.home != workspace.home and job.home.remote == own.remote and job.holder(0).alive is False:
                 log.warning(
                     "%s holds %s from a job that is not running. Run that job again to "
                     "finish it, or remove the folder with bspod clean",

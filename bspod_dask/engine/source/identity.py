@@ -156,7 +156,7 @@ class Remembering(Source):
 def _meaning(own: Field) -> str | None:
     if isinstance(own.reader, ZarrChunks):
         return f"{own.reader.place.path} {own.axes}"
-    return own.origin and f"{own.name.partition('~')[0]} {own.axes}"  # what follows ~ is random
+    return f"{own.name.partition('~')[0]} {own.axes}" if own.origin else None  # what follows ~ is random
 
 
 def _ends(holder: Any) -> Iterator[object]:
@@ -206,6 +206,7 @@ def _states(path: str) -> Iterator[State]:
 
 def _chunk_names(folder: Location) -> list[str]:
     """The files that a Zarr array may have. Asking for them by name is ten times as quick as listing them."""
+    lead: list[list[str]]
     with contextlib.suppress(ValueError, KeyError, TypeError, ZeroDivisionError):
         if content := folder.read(".zarray"):
             array = json.loads(content)
