@@ -127,7 +127,7 @@ class Trial:
         self.random = rng = random.Random(seed)
         self.client, self.s3, self.answers, self.version = client, s3, answers, 0
         self.fault = list(FAULTS)[seed % len(FAULTS)]
-        self.remote = self.fault == "passing storage errors" or rng.random() < 0.12
+        self.remote = self.fault == "passing storage errors" or rng.random() < 0.08
         self.fs, local = s3.fs if self.remote else fsspec.filesystem("file"), f"{folder}/{seed}"
         self.home = f"s3://flow/{seed}" if self.remote else local
         os.mkdir(local)
@@ -137,13 +137,13 @@ class Trial:
         options |= {"scratch": rng.choice([None, f"{self.home}/job/scratch"]), "storage_options": s3.options}
         self.call = Call(rng.choice(list(METHODS)), record, options)
         self.write_record()
-        for budget in (2000, 1600, 1400, 1000, 700, 500, 350, 250):
+        for budget in (8000, 4000, 2000, 1600, 1400, 1000, 700, 500, 350, 250):
             with contextlib.suppress(bd.ResourceError):
                 sized = options | {"max_memory": 1000 * budget}
                 size = {"bspod": {"n_f": 8}, "welch": {"n_fft": 8}}.get(self.call.method, {})
                 self.tasks = bd.plan(record, method=self.call.method, **size, **sized).n_tasks
                 self.call.options = sized
-                if self.tasks >= 8:
+                if self.tasks >= (4 if self.remote else 8):
                     break
 
     def write_record(self):

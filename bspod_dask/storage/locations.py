@@ -8,6 +8,7 @@ import contextlib
 import os
 import re
 import shutil
+import time
 import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -44,19 +45,28 @@ class Damaged(StoreError):
         return error
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Fence:
     """A file that is there for as long as a job may write."""
 
     place: "Location"
     name: str
+    seen: float = field(default=0.0, repr=False)
+
+    def __reduce__(self) -> tuple[type, tuple["Location", str]]:
+        return Fence, (self.place, self.name)  # `seen` is by this process's clock
 
     def check(self) -> None:
+        # Asking a server before each write would double the requests. One can be under way this long anyway.
+        if self.place.remote and time.monotonic() - self.seen < 0.5:
+            return
+        asked = time.monotonic()
         if self.place.read(self.name) is None:
             raise StoreError(
                 f"This job's claim on {self.place} is gone: another job took over, or the folder was "
                 "removed. It has stopped writing. Wait for the other job, or run this one again."
             )
+        self.seen = asked
 
 
 @dataclass(frozen=True, repr=False)
@@ -346,9 +356,8 @@ class RemoteLocation(Location):
     def remove(self) -> None:
         def remove(fs: Any, root: str) -> None:
             # Removing by name, not by pattern, keeps brackets in a user's path from acting as wildcards.
-            for number, path in enumerate(fs.find(root), 1):
-                if not number % 50:
-                    self.check_fence()
+            for path in fs.find(root):
+                self.check_fence()
                 with contextlib.suppress(FileNotFoundError):
                     fs.rm_file(path)
 

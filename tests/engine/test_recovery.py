@@ -20,11 +20,12 @@ import zarr
 import bspod_dask as bd
 from bspod_dask.cli.main import main
 from bspod_dask.engine import stages
+from bspod_dask.engine.plan import planner
 from bspod_dask.engine.run import room
 from bspod_dask.engine.run.progress import Progress
 from bspod_dask.storage import retries
 from bspod_dask.storage.locations import Location
-from tests.checks import least_memory, noise
+from tests.checks import noise
 from tests.engine import faults
 
 VALUES = noise((64, 1200))
@@ -152,7 +153,13 @@ def test_a_record_that_changes_during_a_job_stops_it(opened, budget, request):
     assert_right(run(record, max_memory=budget)[0], 2)
 
 
-def write_virtual():
+@pytest.fixture
+def options(monkeypatch):
+    """For a job on a virtual dataset, which is kept out of memory."""
+    fitting = planner._fitting
+    monkeypatch.setattr(
+        planner, "_fitting", lambda *given: (way for way in fitting(*given) if not way.in_memory)
+    )
     with h5py.File("part.h5", "w") as file:
         file["u"] = VALUES
     layout = h5py.VirtualLayout(VALUES.shape, "f8")
@@ -162,22 +169,20 @@ def write_virtual():
     return {
         "record": "all.h5",
         "time_dim": 0,
-        "max_memory": least_memory("all.h5", 8, dt=1, time_dim=0, store="out.zarr"),
+        "max_memory": "20MB",
     }
 
 
-def test_a_file_that_was_only_touched_costs_no_work(caplog):
-    options = write_virtual()
-    with pytest.raises(KeyboardInterrupt):
-        run(at="solve", do=faults.interrupt, **options)
+def test_a_file_that_was_only_touched_costs_no_work(options, caplog):
+    stop(**options)
     os.utime("part.h5")
     result, ran = run(at="modes", do=lambda: os.utime("part.h5"), **options)
     assert_right(result)
     assert "fft" not in ran and "resumed: kept" in caplog.text
 
 
-def test_the_source_of_a_virtual_dataset_is_watched(caplog):
-    stop(**(options := write_virtual()))
+def test_the_source_of_a_virtual_dataset_is_watched(options, caplog):
+    stop(**options)
     with h5py.File("part.h5", "r+") as file:
         file["u"][...] = 2 * VALUES
     assert_right(run(**options)[0], 2)
