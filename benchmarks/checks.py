@@ -56,12 +56,13 @@ def main():
     parser.add_argument("--runs", type=int, default=8)
     parser.add_argument("--tiny", action="store_true")
     args = parser.parse_args()
-    shape, budget, runs = ((400, 2, 20, 50), "3MB", 1) if args.tiny else (W1, "512MB", args.runs)
+    shape, budget, runs = ((800, 2, 20, 50), "5MB", 1) if args.tiny else (W1, "512MB", args.runs)
     print("| Snapshots a chunk | With checks, s | Without, s | Cost |\n|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory(dir=args.work) as folder:
         for chunk in (100, 1):
             path = (args.work or Path(folder)) / f"checks-{shape[0]}-{chunk}.zarr"
             record, checked, bare = bd.open_record(write_zarr(path, shape, chunk))["u"], [], []
+            seconds(record, Path(folder, "out.zarr"), budget)  # imports, and warms the page cache
             for _ in range(runs):  # the best of alternating runs
                 checked.append(seconds(record, Path(folder, "out.zarr"), budget))
                 with without_checks():

@@ -151,6 +151,8 @@ class ChunkFiles:
 
     def lost(self) -> list[str | None]:
         """For each chunk, which of its files is missing or of the wrong size, if any."""
+        if self.place.path.startswith("http"):  # a web server need not list; reading finds out
+            return [None] * len(self.grid)
         found = {name: size for name, size, _ in self.place.files()}
         size, entries = self.chunk_bytes + _CRC.itemsize * self.has_crc, -(-self.chunk_bytes // BLOCK) + 1
 

@@ -123,10 +123,10 @@ class Manifest:
 def check_home(home: Location) -> None:
     """Refuse to work in a folder that holds anything but what jobs and their stragglers leave."""
     names = home.names()
-    ours = any(name.startswith("lock-") for name in names) or all(
-        _ATTEMPT.fullmatch(name.removesuffix(".growing")) or (name == MANIFEST and Manifest.read(home))
-        for name in names
-    )
+    others = {name for name in names if not _ATTEMPT.fullmatch(name.removesuffix(".growing"))}
+    # A crash may have taken the locks and damaged the manifest, which then is ours if an attempt is there.
+    manifest = others == {MANIFEST} and (len(names) > 1 or Manifest.read(home))
+    ours = not others or manifest or any(name.startswith("lock-") for name in names)
     if os.path.isfile(home.path) or not ours:
         raise StoreError(f"{home} is in the way of the job's own folder. Move it, or choose another store.")
 

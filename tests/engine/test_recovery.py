@@ -129,6 +129,15 @@ def test_damaged_chunks_of_the_result_are_not_published(tmp_path, caplog):
     assert f"{chunk} does not match" in caplog.text and "fft" not in ran
 
 
+def test_a_job_whose_lock_and_manifest_are_lost_starts_afresh(tmp_path, caplog):
+    write()
+    stop()
+    (tmp_path / "out.zarr.partial" / "lock-1").unlink()
+    faults.flip(tmp_path / "out.zarr.partial" / "manifest.json")
+    assert_right(run()[0])
+    assert "manifest.json is damaged" in caplog.text
+
+
 def test_repairs_are_bounded(tmp_path, monkeypatch):
     def damage(stage, number):
         for path in tmp_path.glob("*.partial/*/scratch/slabs/0") if stage == "fft" else ():
@@ -181,6 +190,11 @@ def test_a_file_that_was_only_touched_costs_no_work(options, caplog):
     assert "fft" not in ran and "resumed: kept" in caplog.text
 
 
+def test_a_record_may_grow_while_its_start_is_decomposed():
+    array = write()
+    assert_right(run(at="fft", do=lambda: array.append(VALUES), max_memory="1GB")[0])
+
+
 def test_the_source_of_a_virtual_dataset_is_watched(options, caplog):
     stop(**options)
     with h5py.File("part.h5", "r+") as file:
@@ -211,6 +225,11 @@ def test_passing_errors_are_retried_and_lasting_ones_keep_the_work(opener, web, 
     assert_right(run(record, max_memory="900kB")[0])
     assert "retrying in" in caplog.text and "resumed: kept" in caplog.text
     assert "hunter2" not in f"{caplog.text} {caught.value} {written}"
+
+
+def test_a_transform_is_read_from_a_web_server(web):
+    bd.fourier_transform(VALUES, dt=1, store="in.zarr")
+    assert_right(bd.bspod(web.url, 8))
 
 
 def test_a_job_of_the_first_release_is_restarted(tmp_path, caplog):

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 # A file that is found damaged this often is not computed yet again.
 MOST_REPAIRS = 3
+# Up to this size a job in memory keeps digests too, so that it can use a log that a solver is appending to.
+_SMALL_RECORD = 2**28
 
 
 def fingerprint(problem: Problem, inputs: Inputs) -> str:
@@ -73,7 +75,8 @@ class Attempt:
         self.look = self.files.look()  # before anything is read
         self.view: SharedView | None = None
         self.inherited: set[str] = set()  # files of the result from before this run
-        if layout.in_memory and self.look.stamp is None:
+        small = bool(self.files.paths or self.files.urls) and problem.record_bytes <= _SMALL_RECORD
+        if layout.in_memory and (small or self.look.stamp is None):
             self.inputs = replace(inputs, source=Remembering.of(inputs.source))
 
     def begin(self, fingerprint: str) -> None:

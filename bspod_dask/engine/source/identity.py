@@ -92,10 +92,9 @@ class RecordFiles:
         numbers = np.array([state[1:4] for state in states], np.int64).reshape(-1, 3)
         names = "\0".join(state[0] for state in states).encode(errors="surrogateescape")
         stamp = _digest(names, numbers.tobytes(), repr((self.meaning, served)).encode())
-        seconds = numbers[:, :2] // (1, 10**9)  # some file systems keep no more
         sample = states[:: max(1, len(states) // _SAMPLES)] + states[-1:]
         known = not self.unlisted and None not in served
-        return Look(stamp if known else None, _digest(names, seconds.tobytes()), tuple(sample))
+        return Look(stamp if known else None, _digest(names, numbers[:, :2].tobytes()), tuple(sample))
 
 
 @dataclass(frozen=True)
@@ -143,9 +142,11 @@ class Remembering(Source):
             self.seen.append((piece, self._digest(out[relative(piece, box)])))
 
     def _digest(self, values: np.ndarray) -> bytes:
-        return xxhash.xxh3_128_digest(
-            np.ascontiguousarray(values, self.dtype).reshape(-1).view(np.uint8).data
-        )
+        digest = xxhash.xxh3_128()
+        # A stretch at a time, so that values that are not contiguous need no copy of their own size.
+        for part in np.nditer(values, ("external_loop", "buffered"), order="C", buffersize=2**16):
+            digest.update(np.ascontiguousarray(part, self.dtype).view(np.uint8).data)
+        return digest.digest()
 
     def still_holds(self, number: int, buffers: Buffers) -> bool:
         box, digest = self.seen[number]
