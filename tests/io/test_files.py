@@ -120,7 +120,7 @@ def test_dates_in_names(dates, tmp_path):
         ("a.h5", b"version https://git-lfs.github.com/spec/v1\n", "LFS pointer.*git lfs pull"),
         ("a.mat", b"# Created by Octave 7.3.0\n# name: u\n 1 2\n", "Octave.*-v7"),
         ("a.nc", b"<!DOCTYPE html>\n<title>Sign in</title>", "web page"),
-        ("a.nc.gz", gzip.compress(b"CDF\x01" + bytes(99)), "compressed.*Unpack"),
+        ("a.nc.gz", gzip.compress(b"CDF\x01" + bytes(99), mtime=0), "compressed.*Unpack"),
         ("B1.im7", bytes(300), "DaVis image.*Export"),
         ("a.tdms", b"TDSm\x0e\x00\x00\x00", "TDMS.*HDF5"),
         ("a.bin", bytes(range(256)), "binary file.*memmap"),
