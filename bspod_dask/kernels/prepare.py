@@ -18,7 +18,7 @@ def prepare(y: np.ndarray, spec: Transform, stats: dict[str, np.ndarray]) -> np.
     plain = spec.whole and spec.tapers is None
     centred = spec.subtract_mean or plain
     # A few rows give most of the mean. What is left of it is then small, and is summed without loss.
-    known = np.isfinite(sample := flat[:: 1 + spec.n_t // 256])
+    known = np.isfinite(sample := flat[:: 1 + spec.n_t // 64])
     rough = np.where(known, sample, 0).sum(axis=0, dtype=float) / np.maximum(known.sum(axis=0), 1)
     rough = (rough * centred).astype(flat.dtype)
     _subtract(flat, rough)

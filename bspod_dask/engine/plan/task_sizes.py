@@ -1,7 +1,7 @@
 """Box sizes for each stage.
 
 Each stage has a cost function, the bytes that one task holds at its peak, and takes the largest
-useful boxes whose cost fits. docs/clusters.md explains the model.
+useful boxes whose cost fits. docs/memory.md explains the model.
 """
 
 import math
@@ -71,8 +71,7 @@ def size_transform(
 
         wanted = max(8, min(4 * MIB // per_point, 4096))
         width = largest(lambda w: 3 * spec.workspace(problem.raw, w) <= limit, wanted) or 1
-        width = width // 8 * 8 or width
-        width = largest(lambda w: fits(unit, w), width)
+        width = largest(lambda w: fits(unit, w), _spread_over_cache(width, spec.dtype.itemsize))
         most = min(useful // per_point, most_points)
         n = width and largest(lambda n: fits(problem.grown(unit, n), width), most)
         tile = problem.grown(unit, n)
@@ -101,6 +100,15 @@ def size_transform(
     return (
         Layout(in_memory, slab, *tiles[:2], limit=limit, tile_bytes=tiles[2], task_bytes=cost) if n else None
     )
+
+
+def _spread_over_cache(width: int, itemsize: int) -> int:
+    """Round down to an odd number of cache lines, or below one line to whole vector registers.
+
+    The FFT walks down the columns. Rows of 4 lines would use a quarter of the cache, and slow it by half.
+    """
+    line = 64 // itemsize
+    return (width // line - 1 | 1) * line if width >= line else width // 4 * 4 or width
 
 
 def row_span(spectrum: Spectrum, bands: Bands, group: int) -> int:
