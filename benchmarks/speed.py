@@ -72,7 +72,7 @@ def contenders(work, tiny, cavity):
         "PySPOD, MPI": peer(0, 2),
         "bspod, 512MB": ours("bspod", n_f=n_f, **budget),
         "bspod, .npy": ours("bspod", npy, n_f=n_f, time_dim=0),
-        "bspod, 512MB, .npy": ours("bspod", npy, n_f=n_f, time_dim=0, **budget),
+        "bspod, 512MB, .npy": ours("bspod", npy, n_f=n_f, time_dim=0, max_memory="12MB" if tiny else "512MB"),
         "stored transform": ours("bspod", fourier, n_f=n_f, **budget),
         "stored transform, tenth": ours("bspod", fourier, n_f=n_f, f_range=(0, 0.0499 / DT), **budget),
         "plain NumPy": plain("plain_numpy", npy),

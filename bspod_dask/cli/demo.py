@@ -16,6 +16,7 @@ _NOTE = "Written by `bspod demo`, which replaces these files each time it runs.\
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", default="bspod-demo", metavar="FOLDER", help="default: bspod-demo")
+    parser.set_defaults(quiet=True)  # it tells its own story, in place of the log
 
 
 def run(args: argparse.Namespace) -> None:

@@ -144,7 +144,9 @@ def _smaller_chunks(problem: Problem, resources: Resources) -> str:
             )
             if any(_fitting(smaller, resources)):
                 named = {dim: n for dim, n in zip(problem.dims, chunk, strict=True) if dim}
-                return f"Open it with chunks={named}, first saving it so if its file has larger ones"
+                return (
+                    f"Open it in xarray with chunks={named}, first saving it so if its file has larger ones"
+                )
     return "Give the record smaller chunks"
 
 
