@@ -11,19 +11,6 @@ import inspect
 import json
 from unittest import mock
 
-# Functions that users reach through the accessor, and that docstrings and pickles name in full.
-METHOD_HOMES = {
-    "at": "analysis.selection",
-    "attribute": "analysis.tones",
-    "tones": "analysis.tones",
-    "confidence": "analysis.confidence",
-    "time_coefficients": "analysis.time_domain",
-    "reconstruct": "analysis.time_domain",
-    "plot_spectrum": "plotting.spectrum",
-    "plot_mode": "plotting.modes",
-    "animate_mode": "plotting.animation",
-    "plot_weights": "plotting.frequency_weights",
-}
 PUBLIC_MODULES = ("api", "io.", "analysis.", "plotting.", "cli.main")
 
 
@@ -63,7 +50,8 @@ def record():
     from bspod_dask.cli.main import main
     from bspod_dask.engine.plan import Plan
 
-    names = {module.__name__: list(module.__all__) for module in (bd, bd.weights, bd.datasets)}
+    modules = [bd, *filter(inspect.ismodule, (getattr(bd, name) for name in bd.__all__))]
+    names = {module.__name__: list(module.__all__) for module in modules}
     things = {
         f"{module}.{name}": getattr(importlib.import_module(module), name)
         for module in names
@@ -75,12 +63,12 @@ def record():
         for f in (*functions.values(), main)
         if f.__module__.removeprefix("bspod_dask.").startswith(PUBLIC_MODULES)
     }
-    methods = {}
-    for name, home in METHOD_HOMES.items():
-        function = getattr(importlib.import_module(f"bspod_dask.{home}"), name)
-        functions[f"bspod_dask.{home}.{name}"] = function
-        own = arguments(getattr(xr.Dataset().spod, name))
-        methods[name] = arguments(function)[1:] if "VAR_POSITIONAL args" in own else own
+    accessor, methods = xr.Dataset().spod, {}
+    for name in (name for name in dir(accessor) if not name.startswith("_")):
+        # Docstrings and pickles name a method's function in full.
+        function = getattr(type(accessor), name)
+        functions[f"{function.__module__}.{function.__name__}"] = function
+        methods[name] = arguments(getattr(accessor, name))
     return {
         "names": names,
         "functions": {name: arguments(function) for name, function in functions.items()},

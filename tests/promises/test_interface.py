@@ -14,7 +14,17 @@ import xarray as xr
 import bspod_dask as bd
 from tests.promises import interface
 
-RELEASED = json.loads((Path(__file__).parent / "0.1.0.json").read_text())
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("*.json"))}
+
+
+def each(part):
+    """Every entry of that part, in every release."""
+    cases = [
+        pytest.param(name, released, id=f"{version}-{name}")
+        for version, release in RELEASES.items()
+        for name, released in release[part].items()
+    ]
+    return pytest.mark.parametrize(("name", "released"), cases)
 
 
 def broken_calls(released, now):
@@ -54,44 +64,41 @@ def test_the_comparison_tells_additions_from_changes(function, fits):
     assert (not broken_calls(released, interface.arguments(function))) == fits
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_names(name):
+@each("names")
+def test_names(name, released):
     module = importlib.import_module(name)
-    assert set(RELEASED["names"][name]) <= set(module.__all__)
+    assert set(released) <= set(module.__all__)
     assert all(hasattr(module, member) for member in module.__all__)
 
 
-@pytest.mark.parametrize("name", RELEASED["functions"])
-def test_functions_keep_their_modules_arguments_and_defaults(name):
+@each("functions")
+def test_functions_keep_their_modules_arguments_and_defaults(name, released):
     function = pkgutil.resolve_name(":".join(name.rsplit(".", 1)))
-    assert not broken_calls(RELEASED["functions"][name], interface.arguments(function))
+    assert not broken_calls(released, interface.arguments(function))
     assert pickle.loads(pickle.dumps(function)) is function
 
 
-@pytest.mark.parametrize("name", RELEASED["errors"])
-def test_errors_are_caught_as_before(name):
-    assert set(RELEASED["errors"][name]) <= {base.__name__ for base in pkgutil.resolve_name(name).__mro__}
+@each("errors")
+def test_errors_are_caught_as_before(name, released):
+    assert set(released) <= {base.__name__ for base in pkgutil.resolve_name(name).__mro__}
 
 
-@pytest.mark.parametrize("name", RELEASED["methods"])
-def test_methods_of_a_result(name):
+@each("methods")
+def test_methods_of_a_result(name, released):
     now = interface.arguments(getattr(xr.Dataset().spod, name))
-    if "VAR_POSITIONAL args" in now:
-        now = interface.arguments(pkgutil.resolve_name(f"bspod_dask.{interface.METHOD_HOMES[name]}:{name}"))[
-            1:
-        ]
-    assert not broken_calls(RELEASED["methods"][name], now)
+    assert not broken_calls(released, now)
 
 
 def test_fields_of_a_plan():
     plan = bd.plan(np.zeros((64, 4)), 4, dt=1)
     assert isinstance(plan, pkgutil.resolve_name("bspod_dask.engine.plan:Plan"))
-    assert set(RELEASED["plan"]) <= {field.name for field in dataclasses.fields(plan)}
+    for release in RELEASES.values():
+        assert set(release["plan"]) <= {field.name for field in dataclasses.fields(plan)}
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_commands_and_flags(command):
-    released, now = RELEASED["commands"][command], interface.flags(interface.parsers()[command])
+@each("commands")
+def test_commands_and_flags(name, released):
+    now = interface.flags(interface.parsers()[name])
     assert set(released) <= set(now)
     assert all(
         released.get(name, {}).get("required")
