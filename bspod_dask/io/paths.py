@@ -23,7 +23,7 @@ from bspod_dask.storage.locations import Location
 
 _DEFLATE_RATIO = 1032
 _SMALL_DOWNLOAD = 16 * 2**20
-_ZIP_URL = re.compile(r"zip://(.*?)::(?:file://)?((?:(?!://).)+)", re.S)
+_ZIP_URL = re.compile(r"zip(?:://(.*?))?::(?:file://)?((?:(?!://).)+)", re.S)
 _MARKS = ("ETag", "etag", "generation", "LastModified", "Last-Modified", "last_modified", "mtime", "created")
 
 
@@ -65,9 +65,9 @@ def shown(path: str) -> str:
 
 
 def in_zip(path: str) -> tuple[str, str] | None:
-    """The local archive and the name inside it, if `path` is ``zip://name::archive``."""
-    found = _ZIP_URL.fullmatch(path) if path.startswith("zip://") else None
-    return (found[2], found[1].strip("/")) if found else None
+    """The local archive and the name in it, if `path` is ``zip://name::archive`` or ``zip::archive``."""
+    found = _ZIP_URL.fullmatch(path) if path.startswith("zip:") else None
+    return (found[2], (found[1] or "").strip("/")) if found else None
 
 
 def archive(path: str) -> zipfile.ZipFile:

@@ -326,7 +326,8 @@ def test_inside_a_zip_file(name, saved, tmp_path):
     with zipfile.ZipFile(tmp_path / "one.zip", "w", zipfile.ZIP_DEFLATED) as one:
         for path in (*saved.glob(name), *saved.glob(f"{name}/**/*")):
             one.write(path, f"run/{path.relative_to(saved)}")
-    for archive, path in ((everything, f"zip://{name}::{everything}"), (one.filename, one.filename)):
+    whole = [(one.filename, prefix + one.filename) for prefix in ("", "zip::")]
+    for archive, path in ((everything, f"zip://{name}::{everything}"), *whole):
         found = bd.open_record(path)
         np.testing.assert_array_equal(travelled(found).u, U)
         assert origin_of(found.u.data).paths == (str(archive),)
