@@ -35,7 +35,7 @@ def without_checks():
         (chunk_files._RunningSums, "add", count_blocks),
         (rechunk, "stamps_by_box", lambda source: True),
         (rechunk, "box_stamp", lambda source, box: b"-"),
-        (RecordFiles, "look", lambda files: Look("", "", ())),
+        (RecordFiles, "look", lambda files: Look("", "", (), True)),
         (locations.Fence, "check", lambda fence: None),
     ):
         stack.enter_context(mock.patch.object(owner, name, stand_in))
@@ -60,7 +60,7 @@ def main():
     print("| Snapshots a chunk | With checks, s | Without, s | Cost |\n|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory(dir=args.work) as folder:
         for chunk in (100, 1):
-            path = (args.work or Path(folder)) / f"checks-{shape[0]}-{chunk}.zarr"
+            path = (args.work or Path(folder)) / f"{'tiny' if args.tiny else 'w1'}-{chunk}.zarr"
             record, checked, bare = bd.open_record(write_zarr(path, shape, chunk))["u"], [], []
             seconds(record, Path(folder, "out.zarr"), budget)  # imports, and warms the page cache
             for _ in range(runs):  # the best of alternating runs

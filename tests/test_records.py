@@ -1,6 +1,7 @@
 """The kinds of record, and the labels that carry over."""
 
 import shutil
+import warnings
 
 import dask
 import dask.array as da
@@ -109,6 +110,22 @@ def test_a_store_that_is_gone_does_not_read_as_its_fill_value(tmp_path):
         bd.bspod(record, 20)
 
 
+@pytest.mark.parametrize(
+    ("options", "key"),
+    [({}, "c/3/1"), ({"zarr_format": 2}, "3.1"), ({"chunks": (5, 4), "shards": (10, 4)}, "c/3/1")],
+)
+def test_chunks_that_may_have_been_lost_are_named(options, key, tmp_path):
+    values = labelled((200, 12)).values
+    values[:10], values[:, :4] = 0, 0  # at rest, and a body: Zarr writes neither
+    zarr.create_array(tmp_path, data=values, **{"chunks": (10, 4)} | options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*absent")
+        bd.bspod(tmp_path, 10, dt=1, time_dim=0)
+        (tmp_path / key).unlink()
+        with pytest.raises(UserWarning, match=f"1 of the 60 chunks .* the first being {key}, and read as 0"):
+            bd.bspod(tmp_path, 10, dt=1, time_dim=0)
+
+
 def test_uneven_zarr_chunks(tmp_path):
     if "rectilinear_chunks" not in zarr.config.get("array"):
         pytest.skip("this release of Zarr has no rectilinear chunks")
@@ -116,7 +133,7 @@ def test_uneven_zarr_chunks(tmp_path):
     with zarr.config.set({"array.rectilinear_chunks": True}):
         array = zarr.create_array(tmp_path, shape=values.shape, chunks=[[10, 30, 24], [7]], dtype="f8")
         array[:] = values
-        for record in (array, tmp_path, da.from_zarr(array) * 1):
+        for record in (array, tmp_path, da.from_zarr(array, chunks=((10, 30, 24), (7,))) * 1):
             np.testing.assert_allclose(
                 bd.bspod(record, 8, dt=1).eigenvalue, bd.bspod(values, 8, dt=1).eigenvalue
             )

@@ -16,6 +16,7 @@ from bspod_dask.engine.run.ledger import RecordChanged
 from bspod_dask.engine.run.pipeline import Inputs, Outputs, Pipeline
 from bspod_dask.engine.run.room import check_disk, report_abandoned
 from bspod_dask.engine.run.runner import Runner
+from bspod_dask.engine.source.absent import warn_of_absent_chunks
 from bspod_dask.engine.source.identity import RecordFiles, Remembering, Sighting, stamps_by_box
 from bspod_dask.errors import StoreError
 from bspod_dask.storage.array_files import ArrayFiles
@@ -73,6 +74,8 @@ class Attempt:
         self.tally: Tally = workspace.claim.tally if workspace else {}
         self.files = RecordFiles.of(inputs.source)
         self.look = self.files.look()  # before anything is read
+        if problem.transform and not self.look.whole:
+            warn_of_absent_chunks(inputs.source)
         self.view: SharedView | None = None
         self.inherited: set[str] = set()  # files of the result from before this run
         small = bool(self.files.paths or self.files.urls) and problem.record_bytes <= _SMALL_RECORD

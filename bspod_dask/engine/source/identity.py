@@ -51,6 +51,7 @@ class Look:
     stamp: str | None  # changes whenever they do; None if a server gives no way to tell
     as_copied: str  # of the local files: the same for a copy that keeps their times
     sample: tuple[State, ...]
+    whole: bool  # whether every chunk that its Zarr arrays may have is there
 
 
 @dataclass(frozen=True)
@@ -87,14 +88,16 @@ class RecordFiles:
         return cls(tuple(paths), tuple(urls.values()), meaning, unlisted)
 
     def look(self) -> Look:
-        states = [state for path in self.paths for state in _states(path)]
+        asked = [state for path in self.paths for state in _states(path)]
+        states = list(filter(None, asked))
         served = [] if self.unlisted else [_served_state(url) for url in self.urls]
         numbers = np.array([state[1:4] for state in states], np.int64).reshape(-1, 3)
         names = "\0".join(state[0] for state in states).encode(errors="surrogateescape")
         stamp = _digest(names, numbers.tobytes(), repr((self.meaning, served)).encode())
         sample = states[:: max(1, len(states) // _SAMPLES)] + states[-1:]
         known = not self.unlisted and None not in served
-        return Look(stamp if known else None, _digest(names, numbers[:, :2].tobytes()), tuple(sample))
+        as_copied = _digest(names, numbers[:, :2].tobytes())
+        return Look(stamp if known else None, as_copied, tuple(sample), len(states) == len(asked))
 
 
 @dataclass(frozen=True)
@@ -197,12 +200,12 @@ def _state(path: str) -> State | None:
     return path, about.st_size, about.st_mtime_ns, about.st_ctime_ns, about.st_ino
 
 
-def _states(path: str) -> Iterator[State]:
+def _states(path: str) -> Iterator[State | None]:
     paths = [path]
     if os.path.isdir(path):
         names = _chunk_names(Location(path)) or sorted(name for name, _, _ in Location(path).files())
         paths = [f"{path}/{name}" for name in names]
-    return filter(None, map(_state, paths))
+    return map(_state, paths)
 
 
 def _chunk_names(folder: Location) -> list[str]:

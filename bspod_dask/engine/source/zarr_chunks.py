@@ -97,6 +97,11 @@ class ZarrChunks:
         return any(codec.codec_id in _COMPRESSORS for codec in self.codecs)
 
     @property
+    def converted(self) -> bool:
+        """Whether it is laid out as `convert` writes, which leaves no chunk out."""
+        return bool(self.codecs) and not self.compressed and self.key((0,) * self.ndim).startswith("c.")
+
+    @property
     def working_bytes(self) -> int:
         """The file and the chunk, and a copy for each decoder that cannot write where it is told."""
         return self.chunk_bytes * (2 + 2 * sum(codec.codec_id == "gzip" for codec in self.codecs))
@@ -105,6 +110,14 @@ class ZarrChunks:
         """Text that changes whenever the values in `box` may have."""
         names = dict.fromkeys(self._file(index) for index, _, _ in self._parts(box))
         return repr((self.place.path, box, *self.place.named_files(["zarr.json", ".zarray", *names])))
+
+    def files(self) -> tuple[np.ndarray, np.ndarray]:
+        """Over the grid of chunks, or of shards: each one's name, and whether it is there."""
+        sizes = np.multiply(self.chunks, self.shards.counts if self.shards else 1)
+        grid = tuple(-(-np.array(self.shape) // sizes))
+        names = [self.key(index) for index in np.ndindex(grid)]
+        found = {name for name, _, _ in self.place.named_files(names)}
+        return np.reshape(names, grid), np.reshape([name in found for name in names], grid)
 
     def __getitem__(self, key: int | slice | tuple[int | slice, ...]) -> np.ndarray:
         box, inside = bounding_box(key, self.shape)
@@ -186,8 +199,8 @@ class ZarrChunks:
             # Zarr leaves out chunks that hold only the fill value. A store that is gone looks the same.
             if not any(self.place.named_files(["zarr.json", ".zarray"])):
                 raise StoreError(f"The record {self.place} is not there any more. Restore it and run again.")
-            if self.codecs and not self.compressed and self.key(index).startswith("c."):
-                raise self._damaged(index, "it is missing")  # as `convert` writes them, it leaves none out
+            if self.converted:
+                raise self._damaged(index, "it is missing")
             out[...] = self.fill
             return
         try:
