@@ -4,6 +4,7 @@ python benchmarks/checks.py --work /big/disk
 """
 
 import argparse
+import os
 import shutil
 import tempfile
 import time
@@ -12,6 +13,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 from workloads import DT, W1, write_zarr
 
 import bspod_dask as bd
@@ -43,6 +45,8 @@ def without_checks():
 
 
 def seconds(record, store, budget):
+    os.sync()
+    np.ones(2 * record.nbytes, "u1")  # see `harness.timed`
     start = time.perf_counter()
     bd.bspod(record, 100, dt=DT, max_memory=budget, store=store)
     spent = time.perf_counter() - start
@@ -53,21 +57,23 @@ def seconds(record, store, budget):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--work", type=Path, help="where the records are kept between runs")
-    parser.add_argument("--runs", type=int, default=8)
+    parser.add_argument("--runs", type=int, default=12)
     parser.add_argument("--tiny", action="store_true")
     args = parser.parse_args()
     shape, budget, runs = ((800, 2, 20, 50), "5MB", 1) if args.tiny else (W1, "512MB", args.runs)
-    print("| Snapshots a chunk | With checks, s | Without, s | Cost |\n|--:|--:|--:|--:|")
+    print("| Snapshots a chunk | Best with checks, s | Best without, s | Cost | Median cost in a pair |")
+    print("|--:|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory(dir=args.work) as folder:
         for chunk in (100, 1):
             path = (args.work or Path(folder)) / f"{'tiny' if args.tiny else 'w1'}-{chunk}.zarr"
             record, checked, bare = bd.open_record(write_zarr(path, shape, chunk))["u"], [], []
             seconds(record, Path(folder, "out.zarr"), budget)  # imports, and warms the page cache
-            for _ in range(runs):  # the best of alternating runs
+            for _ in range(runs):
                 checked.append(seconds(record, Path(folder, "out.zarr"), budget))
                 with without_checks():
                     bare.append(seconds(record, Path(folder, "out.zarr"), budget))
-            print(f"| {chunk} | {min(checked):.2f} | {min(bare):.2f} | {min(checked) / min(bare) - 1:+.1%} |")
+            costs = f"{min(checked) / min(bare) - 1:+.1%} | {np.median(np.divide(checked, bare)) - 1:+.1%}"
+            print(f"| {chunk} | {min(checked):.2f} | {min(bare):.2f} | {costs} |")
 
 
 if __name__ == "__main__":

@@ -53,9 +53,21 @@ def report(figures):
     print(f"\n{MARK}{json.dumps(figures)}", flush=True)
 
 
+def settle(source):
+    """Flush what the run before wrote, and read `source` into the page cache, which drops idle files."""
+    os.sync()
+    room = bytearray(2**20)
+    for path in filter(Path.is_file, [source, *source.rglob("*")]):
+        with path.open("rb", 0) as file:
+            while file.readinto(room):
+                pass
+
+
 def launch(script, task, *, python=sys.executable, prefix=(), env=None):
     """Run `script` on the JSON `task`, and return its report with the time it took to start."""
     command = [*prefix, str(python), str(Path(__file__).with_name(script)), json.dumps(task, default=str)]
+    if int(os.environ.get(WARM_BYTES, 0)):
+        settle(Path(task["input"]))
     start = time.time()
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | (env or {}))
     reports = [line for line in done.stdout.splitlines() if line.startswith(MARK)]

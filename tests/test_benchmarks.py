@@ -7,12 +7,21 @@ from pathlib import Path
 import pytest
 
 BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
+NAMES = [
+    "speed",
+    "routes",
+    "checks",
+    "large_records",
+    "convert_text",
+    "many_files",
+    "report_size",
+    "compare_estimators",
+    "adaptive_bands",
+]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks read memory from /proc")
-@pytest.mark.parametrize(
-    "name", ["speed", "routes", "large_records", "convert_text", "compare_estimators", "adaptive_bands"]
-)
+@pytest.mark.parametrize("name", NAMES)
 def test_benchmark(name, tmp_path):
     command = [sys.executable, BENCHMARKS / f"{name}.py", "--tiny"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
