@@ -9,6 +9,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from bspod_dask.engine.buffers import Buffers
+from bspod_dask.engine.run.heap import reuse_small_blocks, trim_heap
 
 
 class TaskLimit:
@@ -18,7 +19,7 @@ class TaskLimit:
         self.free = [Buffers() for _ in range(count)]
         self.count, self.closed = count, False
         self.changed = threading.Condition()
-        _BLAS.enter(blas_threads)
+        _SETTINGS.enter(blas_threads)
 
     @contextlib.contextmanager
     def take(self) -> Iterator[Buffers | None]:
@@ -53,28 +54,12 @@ class TaskLimit:
             finally:
                 for buffers in self.free:
                     buffers.blocks.clear()
-                _BLAS.leave()
+                _SETTINGS.leave()
         trim_heap()
 
 
-@functools.cache
-def _malloc_trim() -> Any:
-    import ctypes
-
-    try:
-        return ctypes.CDLL("libc.so.6").malloc_trim
-    except (OSError, AttributeError):
-        return None
-
-
-def trim_heap() -> None:
-    """Have glibc return freed memory, so that one stage's leftovers do not add to the next one's peak."""
-    if trim := _malloc_trim():
-        trim(0)
-
-
-class _BlasLimit:
-    """Holds BLAS to few threads while any stage runs, and then restores the user's setting."""
+class _Settings:
+    """While any stage runs, BLAS has few threads and the heap reuses small blocks. Both are put back."""
 
     def __init__(self) -> None:
         self.lock, self.users = threading.Lock(), 0
@@ -89,6 +74,7 @@ class _BlasLimit:
             if not self.users:
                 allowed = min((library["num_threads"] for library in self.controller.info()), default=1)
                 self.limit = self.controller.limit(limits=min(threads, allowed))
+                reuse_small_blocks(True)
             self.users += 1
 
     def leave(self) -> None:
@@ -96,6 +82,7 @@ class _BlasLimit:
             self.users -= 1
             if not self.users:
                 self.limit.restore_original_limits()
+                reuse_small_blocks(False)
 
 
-_BLAS = _BlasLimit()
+_SETTINGS = _Settings()

@@ -15,7 +15,8 @@ from typing import Any
 import cloudpickle
 
 from bspod_dask.engine.buffers import Buffers
-from bspod_dask.engine.run.concurrency import TaskLimit, trim_heap
+from bspod_dask.engine.run.concurrency import TaskLimit
+from bspod_dask.engine.run.heap import trim_heap
 from bspod_dask.errors import BspodError, ResourceError
 from bspod_dask.storage.retries import RECENT, retried
 from bspod_dask.version import __version__
