@@ -30,9 +30,8 @@ def _fixed_thresholds() -> tuple[int, int] | None:
     """For trimming and for mapping, if the process was started with them fixed. Otherwise they adapt."""
     with contextlib.suppress(OSError, KeyError, ValueError):
         # Not os.environ: glibc reads these once, and Dask sets them later in the client too.
-        started = dict(
-            item.partition(b"=")[::2] for item in Path("/proc/self/environ").read_bytes().split(b"\0")
-        )
+        settings = Path("/proc/self/environ").read_bytes().split(b"\0")
+        started = dict(setting.partition(b"=")[::2] for setting in settings)
         mapping = started.get(b"MALLOC_MMAP_THRESHOLD_", _DEFAULT_THRESHOLD)
         return int(started[b"MALLOC_TRIM_THRESHOLD_"]), int(mapping)
     return None
