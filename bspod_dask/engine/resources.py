@@ -52,11 +52,14 @@ def find_resources(max_memory: int | None, client: "Client | None", *, wait: boo
     here = int(FREE_SHARE * free_memory()) if max_memory is None else max_memory
     if client is None:
         return Resources(here, here, local_threads())
-    if not client.nthreads():
+    # An OSError is from a worker that has just left, as an adaptive cluster's do when they have no task.
+    answers = [a for a in client.run(_report, on_error="return").values() if not isinstance(a, OSError)]
+    if not answers:
         if not wait:
             return Resources(here, here, 1, 1, cluster=True)
-        client.submit(os.getpid, pure=False).result()
-    reports = [r for r in client.run(_report, on_error="return").values() if isinstance(r, tuple)]
+        task = client.submit(_report, pure=False)
+        answers = [task.exception() or task.result()]
+    reports = [answer for answer in answers if isinstance(answer, tuple)]
     if not reports:
         raise ResourceError(
             "No worker could run bspod_dask. Install the same version on the workers as on the client."
@@ -76,9 +79,12 @@ def find_resources(max_memory: int | None, client: "Client | None", *, wait: boo
     return Resources(max(memory, 1), here, max(threads.values()), len(threads), cluster=True)
 
 
-def _report(dask_worker: "Worker") -> tuple[tuple[str, int], int, tuple[int | None, int], bool]:
+def _report(dask_worker: "Worker | None" = None) -> tuple[tuple[str, int], int, tuple[int | None, int], bool]:
+    from distributed import get_worker
+
     import bspod_dask.engine.run.pipeline  # noqa: F401  (what tasks import counts as already resident)
 
+    dask_worker = dask_worker or get_worker()
     limit = dask_worker.memory_manager.memory_limit
     room = int(WORKER_SHARE * limit) - psutil.Process().memory_info().rss if limit else None
     process = (socket.gethostname(), os.getpid())

@@ -8,7 +8,7 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client, Status, get_task_stream
+from distributed import Client, LocalCluster, Status, get_task_stream
 
 import bspod_dask as bd
 from bspod_dask.cli.main import main
@@ -95,6 +95,15 @@ def test_a_gap_found_by_a_worker_is_named(client):
 def test_the_default_budget_follows_the_workers(client):
     with client.as_current():
         assert 2e8 < bd.plan(RECORD, 10).max_memory < 7e8
+
+
+def test_an_adaptive_cluster_may_retire_its_workers_while_they_import(tmp_path):
+    record, expected = stored(SMALL, tmp_path / "in.zarr", time=7), bd.bspod(SMALL, 10)
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster, set_as_default=False) as client:
+        cluster.adapt(maximum=1, interval="100ms", wait_count=2)
+        with client.as_current():
+            assert_same(bd.bspod(record, 10, scratch=tmp_path), expected)
 
 
 @pytest.mark.parametrize("flag", ["--scheduler", "--scheduler-file", "--workers"])
