@@ -113,6 +113,22 @@ def test_vtk_puts_each_value_at_its_point(result, tmp_path, pyvista, name):
     np.testing.assert_array_equal(mesh["c_p_mean"], result["mean"].sel(variable="c_p").sel(x=x, y=y))
 
 
+@pytest.mark.parametrize("name", ["a.vts", "a.vtu"])
+@pytest.mark.parametrize("dims", ["zyx", "xyz"])
+def test_vtk_cells_of_a_grid_are_not_inside_out(tmp_path, pyvista, dims, name):
+    result = decomposed(list(dims), x=X, y=Y, z=[0.0, 3.0])
+    mesh = pyvista.read(bd.export(result.isel(band=[1]), tmp_path / name))
+    assert mesh.compute_cell_sizes()["Volume"].sum() == pytest.approx(4 * 2 * 3)
+    at = {dim: xr.DataArray(axis, dims="point") for dim, axis in zip("xyz", mesh.points.T, strict=True)}
+    np.testing.assert_array_equal(complex_array(mesh, "p_mode0"), result.modes[1, 0].sel(at))
+
+
+def test_no_raw_bytes_reach_the_xml_parser_of_an_older_paraview(result, tmp_path):
+    data = bd.export(result, tmp_path / "a.vtu").read_bytes()
+    end = data.index(b'"raw">') + 6
+    assert data[end : (end // 4096 + 2) * 4096].isspace()
+
+
 def test_pvd_has_a_step_for_each_band(result, tmp_path, pyvista):
     reader = pyvista.get_reader(bd.export(result, tmp_path / "a.pvd"))
     assert reader.time_values == result.band.values.tolist()

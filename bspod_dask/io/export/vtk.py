@@ -89,17 +89,30 @@ def _target(grid: xr.DataArray, to: Destination, suffix: str) -> _Target:
             kept = None
         if kept:
             return _Target(Geometry.unstructured(kept), grid[INDEX].dims, order)
+        points = points_of(grid)
+        if _is_left_handed(points, sizes):
+            order = np.arange(grid.size).reshape(sizes[::-1])[..., ::-1].ravel()
+            points = points[order]
         if not is_cloud and suffix != ".vtu":
-            geometry = Geometry.structured(points_of(grid), (*sizes, 1, 1, 1)[:3], False, grid.size)
+            geometry = Geometry.structured(points, (*sizes, 1, 1, 1)[:3], False, grid.size)
             return _Target(geometry, grid.dims, order)
         index = np.arange(grid.size, dtype=np.int32)
         if is_cloud or not sizes:
-            cells = Cells.uniform(points_of(grid), shapes.VERTEX, index[:, None], in_cells=False)
+            cells = Cells.uniform(points, shapes.VERTEX, index[:, None], in_cells=False)
         else:
-            cells = Cells.between(points_of(grid), index.reshape(1, *sizes[::-1]))
+            cells = Cells.between(points, index.reshape(1, *sizes[::-1]))
     if suffix == ".vts":
         raise OptionError("The points are not a structured grid, which .vts needs. Write .vtu or .pvd.")
     return _Target(Geometry.unstructured(cells), grid.dims, order)
+
+
+def _is_left_handed(points: np.ndarray, sizes: tuple[int, ...]) -> bool:
+    """Whether a grid's cells are inside out, so that ParaView's volume integrals would be negative."""
+    if len(sizes) != 3:
+        return False
+    middle = np.ravel_multi_index([(size - 1) // 2 for size in sizes[::-1]], sizes[::-1])
+    edges = points[middle + np.array([1, sizes[0], sizes[0] * sizes[1]])] - points[middle]
+    return bool(np.linalg.det(edges) < 0)
 
 
 def _write_series(result: xr.Dataset, target: _Target, to: Destination) -> None:

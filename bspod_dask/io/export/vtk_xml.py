@@ -15,6 +15,9 @@ from bspod_dask.io.mesh.cells import Cells, offsets_of
 from bspod_dask.io.mesh.vtk_cells import cell_stream
 
 _KINDS = {"f": "Float", "i": "Int", "u": "UInt"}
+# Expat 2.6 may put off a tag until more text comes. ParaView 5.11 then hands it the next block of the file,
+# and fails unless that is blank too. Its blocks have 4096 bytes.
+_BLANKS = " " * 8192
 
 
 class Geometry(NamedTuple):
@@ -63,7 +66,7 @@ def start_file(
     head = (
         f'<?xml version="1.0"?>\n<VTKFile type="{geometry.kind}" version="1.0" byte_order="LittleEndian" '
         f'header_type="UInt64">\n<{geometry.kind}{whole}>\n{elements[0]}<Piece {geometry.extent}>\n'
-        f'{"".join(elements[1:])}</Piece>\n</{geometry.kind}>\n<AppendedData encoding="raw">\n_'
+        f'{"".join(elements[1:])}</Piece>\n</{geometry.kind}>\n<AppendedData encoding="raw">\n{_BLANKS}_'
     ).encode()
     with open(path, "wb") as file:
         file.write(head)
