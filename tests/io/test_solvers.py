@@ -95,6 +95,36 @@ def xdmf_with_shared_mesh(folder):
     (folder / "run.xdmf").write_text(f'<Xdmf Version="3.0" xmlns:xi="{XINCLUDE}">{domain}</Xdmf>')
 
 
+def xdmf_of_paraview(folder, depth=0):
+    """The fields have no type, and the number of cells is the length of their list."""
+    cells = np.column_stack([np.full(6, 5), QUADS]).ravel()
+    with h5py.File(folder / "run.h5", "w") as file:
+        file.update({"points": POINTS, "cells": cells, **{f"p{n}": P[n] for n in range(6)}})
+        file.update({f"U{n}": P[n, :, None] * [1, 2, 3] for n in range(6)})
+
+    def item(name, shape, kind="Float"):
+        about = f'DataType="{kind}" Dimensions="{shape}" Format="HDF" Precision="8"'
+        return f"\n<DataItem {about}>run.h5:{name}</DataItem>"
+
+    grids = "".join(
+        '<Grid CollectionType="None" GridType="Collection" Name="Collection">\n'
+        * depth
+        + f'<Grid Name="Grid">\n<Time Value="{time}"/><Geometry Type="XYZ">{item("points", "12 3")}'
+        f'</Geometry><Topology Dimensions="30" Type="Mixed">{item("cells", "30", "Int")}</Topology>'
+        f'<Attribute Center="Node" ItemType="" Name="U" Type="Scalar">{item(f"U{n}", "12 3")}</Attribute>'
+        f'<Attribute Center="Node" ItemType="" Name="p" Type="None">{item(f"p{n}", "12")}</Attribute>'
+        + "</Grid>"
+        * (depth + 1)
+        for n, time in enumerate(TIME)
+    )
+    grids = f'<Grid CollectionType="Temporal" GridType="Collection">{grids}</Grid>'
+    (folder / "run.xmf").write_text(f'<Xdmf Version="3.0"><Domain>{grids}</Domain></Xdmf>')
+
+
+def xdmf_of_groups(folder):
+    xdmf_of_paraview(folder, depth=2)
+
+
 def vtkhdf(folder):
     with h5py.File(folder / "run.vtkhdf", "w") as file:
         root, zeros = file.create_group("VTKHDF"), np.zeros(6, int)
@@ -105,6 +135,16 @@ def vtkhdf(folder):
         root["Steps"].attrs["NSteps"] = 6
         root["Steps"].update(Values=TIME, NumberOfParts=zeros + 1, PartOffsets=zeros, PointOffsets=zeros)
         root["Steps"].update(CellOffsets=zeros[:, None], ConnectivityIdOffsets=zeros[:, None])
+
+
+def vtkhdf_of_blocks(folder):
+    vtkhdf(folder)
+    with h5py.File(folder / "run.vtkhdf", "r+") as file:
+        file.move("VTKHDF", "block")
+        root = file.create_group("VTKHDF", track_order=True)
+        root.attrs.update(Version=[2, 2], Type=np.bytes_("MultiBlockDataSet"))
+        file.move("block", "VTKHDF/block")
+        root.create_group("Assembly", track_order=True)["fluid"] = h5py.SoftLink("/VTKHDF/block")
 
 
 def cgns(folder):
@@ -163,7 +203,10 @@ FORMS = [
     ensight_by_time,
     xdmf,
     xdmf_with_shared_mesh,
+    xdmf_of_paraview,
+    xdmf_of_groups,
     vtkhdf,
+    vtkhdf_of_blocks,
     cgns,
     plot3d,
     nek5000,
@@ -212,6 +255,19 @@ def test_the_files_behind_a_list_count(write, name, tmp_path):
     part.unlink()
     with pytest.raises(bd.RecordError, match=part.name):
         bd.open_record(tmp_path)
+
+
+def test_paraviews_xdmf_keeps_its_vectors_or_is_refused(tmp_path):
+    xdmf_of_paraview(tmp_path)
+    np.testing.assert_array_equal(bd.open_record(tmp_path).v, 2 * P)
+    with h5py.File(tmp_path / "run.h5", "r+") as file:
+        file["cells"][5] = 16
+    with pytest.raises(bd.RecordError, match=r"polyhedra.*\.pvd"):
+        bd.open_record(tmp_path)
+    (folder := tmp_path / "Strömung").mkdir()
+    xdmf_of_groups(folder)
+    with pytest.raises(bd.RecordError, match=r"no time of their own.*\.pvd"):
+        bd.open_record(folder)
 
 
 def test_a_block_is_chosen_by_region(tmp_path):

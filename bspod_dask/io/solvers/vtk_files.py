@@ -65,6 +65,9 @@ def load(path: str, index: int | None = None) -> Contents:
         reader = _open_reader(path, token([path])) if is_kept else _reader(path)
         times = _times(reader)
         if times:
+            if reader.IsA("vtkHDFReader"):
+                # In a file of blocks it ignores the time that is asked for, and gives the first step.
+                reader.SetStep(index or 0)  # type: ignore[attr-defined]
             reader.UpdateTimeStep(times[index or 0])
         else:
             reader.Update()
@@ -82,7 +85,7 @@ def load(path: str, index: int | None = None) -> Contents:
             blocks.append((name, pyvista.wrap(own)))
         stamps = [_stamp(holder) for holder in (output, *(block for _, block in blocks[:1])) if holder]
     if not blocks:
-        raise RecordError(f"{path} holds no points. It is truncated or damaged: export it again.")
+        raise RecordError(f"{path} holds no points. It is truncated or damaged: {_remedy(path)}")
     return Contents(blocks, next((t for t in (*times[index or 0 :][:1], *stamps) if t is not None), None))
 
 
@@ -103,8 +106,13 @@ def _caught(path: str, index: int | None = None) -> Iterator[ModuleType]:
         where = path if index is None else f"{path} at step {index}"
         raise RecordError(
             f"Cannot read {where}: {faults[0].rstrip('.')}. It, or a file that it lists, is truncated or "
-            "damaged: export it again."
+            f"damaged: {_remedy(path)}"
         )
+
+
+def _remedy(path: str) -> str:
+    # VTK cannot read the values in an image's cells as ParaView writes them in XDMF.
+    return "export it again." + f" {xdmf.OTHER_FORM}" * (kind_of(Head.of(path)) == "XDMF")
 
 
 @lru_cache(maxsize=1)
@@ -131,7 +139,7 @@ def _reader(path: str) -> "vtkAlgorithm":
         plot3d.set_up(reader, path)
     elif kind == "EnSight":
         reader.SetCaseFileName(path)
-    elif kind == "XDMF" and (text := xdmf.in_double(path)):
+    elif kind == "XDMF" and (text := xdmf.repaired(path)):
         reader.SetInputString(text)
         reader.SetReadFromInputString(True)
     else:
