@@ -138,3 +138,14 @@ def test_binary(tmp_path):
     np.testing.assert_array_equal(record.time, TIME[:6])
     with pytest.raises(bd.RecordError, match="truncated"):
         read(tmp_path, plt_file(6)[:-20]).compute()
+
+
+def test_a_triangle_written_as_a_quadrilateral_counts_each_corner_once(tmp_path):
+    def zone(extra, values):
+        head = f"ZONE NODES=5, ELEMENTS=2, DATAPACKING=BLOCK, ZONETYPE=FEQUADRILATERAL{extra}\n"
+        return HEAD + head + block([0, 2, 2, 0, 5], [0, 0, 2, 2, 0.5], values, [1, 2, 3, 4], [2, 5, 3, 3])
+
+    record = read(tmp_path, zone("", range(5)))
+    np.testing.assert_allclose(record.cell_size, [1, 2, 2, 1, 1])
+    record = read(tmp_path, zone(", VARLOCATION=([3]=CELLCENTERED)", range(2)))
+    np.testing.assert_allclose([record.x, record.y], [[1, 3], [1, 2.5 / 3]])

@@ -158,8 +158,8 @@ class Cells:
         shares = np.zeros(len(self.points))
         for span, block in self._blocks():
             cell, corners = np.repeat(np.arange(len(block)), np.diff(block.offsets)), block.corners
-            if block.face_ends is not None:
-                cell, corners = np.divmod(np.unique(cell * len(shares) + corners), len(shares))
+            # Polyhedra repeat their corners, and so does a triangle that is written as a quadrilateral.
+            cell, corners = np.divmod(np.unique(cell * len(shares) + corners), len(shares))
             np.add.at(shares, corners, (sizes[span] / np.bincount(cell))[cell])
         return shares
 

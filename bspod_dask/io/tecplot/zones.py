@@ -226,7 +226,12 @@ def _at_centres(columns: dict[str, np.ndarray], zone: Zone, path: str) -> dict[s
     cells = zone.corners() if nodal else None
     if nodal and cells is None:
         raise RecordError(f"{path} has values in polygons or polyhedra. Export it with values at the nodes.")
-    return columns | {name: columns[name][cells[1]].mean(axis=1) for name in nodal if cells}
+    if cells is None:
+        return columns
+    # A zone of mixed shapes repeats a corner of the simpler ones.
+    corners = np.sort(cells[1], axis=1)
+    is_new = np.diff(corners, axis=1, prepend=-1) > 0
+    return columns | {name: columns[name][corners].mean(axis=1, where=is_new) for name in nodal}
 
 
 def _cells(content: Content, nodal: Sequence[Mapping[str, np.ndarray]], in_cells: bool) -> Cells | None:
