@@ -154,9 +154,24 @@ def _choose(paths: list[str], where: str, options: ReadOptions, *, strict: bool 
             found = series or found
         if len(found) != 1:
             raise _several(where, found) if found else _nothing_in(where, groups)
+        if not series and found[0].format.confirm:
+            _refuse_beside_snapshots(found[0].paths[0], unsure, where)
         ordered = in_order(found[0].paths, check=options.holes == "raise")
         files = Files(found[0].format, [(path,) for path in ordered])
     return replace(files, left_out=_passed_over(groups, files, known))
+
+
+def _refuse_beside_snapshots(table: str, unknown: list[list[str]], where: str) -> None:
+    """A lone table beside a long series of binary files that cannot be read is only the log of that run."""
+    for group in sorted(unknown, key=len, reverse=True):
+        if len(group) < _LEAST_FRAMES or not (is_url(group[0]) or os.access(group[0], os.R_OK)):
+            continue
+        head = Head.of(group[0])
+        if head.data and not head.text and not head.has_suffix(".pdf") and not format_of(group[0]):
+            raise RecordError(
+                f"{shown(where)} holds a series of {len(group)} files that cannot be read. "
+                f"{unreadable(group[0])} For the table beside them, open {shown(table)}."
+            )
 
 
 def _foremost(found: list[_Found]) -> list[_Found]:
@@ -191,7 +206,8 @@ def _passed_over(groups: list[list[str]], files: Files, known: list[_Found]) -> 
 def _several(where: str, found: list[_Found]) -> RecordError:
     folder = os.path.commonpath([os.path.dirname(own.paths[0]) for own in found])
     names = [own.paths[0][len(folder) :].lstrip("/\\") for own in found]
-    first, *outer = shown(found[0].paths[0]).partition("::")
+    largest = max(found, key=lambda own: size_of(own.paths[0]) * len(own.paths))
+    first, *outer = shown(largest.paths[0]).partition("::")
     stem, suffix = os.path.splitext(name := os.path.basename(first))
     example = first.removesuffix(name) + re.sub(r"\d+", "*", stem) + suffix + "".join(outer)
     return RecordError(

@@ -10,13 +10,15 @@ _FRAMES = "Export the frames as TIFF images, with the camera's software"
 _UNPACK = "Unpack it, and open what it holds"
 _RESAVE = "Load it, and save the arrays with save('-v7', ...)"
 _AS_ENSIGHT = "Export the snapshots as EnSight Gold, CGNS or CSV"
+_AS_CASE = "Open the .case file that lists it. If ParaView wrote none, save the series as .pvd"
 _AS_CSV = "Save it as CSV, with a row to a time or to a point"
 
 # A pattern for the first bytes, what the file is, and the remedy. These are tried before any reader.
 _SIGNATURES = (
     (rb"version https://git-lfs", "a Git LFS pointer, not the data", "Fetch it with: git lfs pull"),
     (rb"# Created by Octave|Octave-1-[LB]", "in Octave's own format", _RESAVE),
-    (rb"#!SZPLT", "a Tecplot SZL file", "Export it from Tecplot as binary .plt or ASCII .dat"),
+    (rb"#!SZPLT", "a Tecplot SZL file", "Export it as Tecplot's ASCII .dat or binary .plt, or as VTK"),
+    (rb"\xec\x2b\x08\x00", "a binary restart file of SU2", "Convert the series with SU2_SOL, to PARAVIEW"),
     (rb"GRIB.{3}[\x01\x02]", "a GRIB file", "Convert it with: grib_to_netcdf -o OUT.nc IN"),
     (rb"\x0e\x03\x13\x01", "an HDF4 file", "Convert it with: h4toh5 IN OUT.h5"),
     (rb"TDSm", "a LabVIEW TDMS file", "Convert it to HDF5 with the npTDMS package"),
@@ -51,6 +53,7 @@ _LAST_GUESSES = (
     (rb"\x1f\x8b|BZh|\xfd7zXZ|\x28\xb5\x2f\xfd", "compressed (gzip or the like) and not text", _UNPACK),
     (rb"PK\x03\x04", "a zip archive with no record that can be read in place", _UNPACK),
     (rb"7z\xbc\xaf|Rar!|.{257}ustar", "an archive", _UNPACK),
+    (rb"C Binary|.{80}part[\x00 ]{76}", "one file of an EnSight case", _AS_CASE),
 )
 _LAST_SUFFIXES = (
     ((".mat",), "a MATLAB file of version 4, or a damaged one", _RESAVE),

@@ -57,6 +57,24 @@ def test_unrelated_files_are_passed_over(tmp_path):
     assert order(tmp_path) == order(tmp_path / "*.txt") == [0, 1, 2]
 
 
+def test_a_log_does_not_stand_in_for_snapshots_that_cannot_be_read(tmp_path):
+    (tmp_path / "history.csv").write_text("time,lift\n0,1\n0.5,2\n")
+    for index in range(20):
+        (tmp_path / f"plot_{index}.pdf").write_bytes(b"%PDF-" + bytes(99))
+    assert bd.open_record(tmp_path).lift.values.tolist() == [1, 2]
+    for index in range(20):
+        (tmp_path / f"flow_{index}.szplt").write_bytes(b"#!SZPLT" + bytes(99))
+    with pytest.raises(bd.RecordError, match=r"20 files.*Tecplot SZL.*history\.csv"):
+        bd.open_record(tmp_path)
+
+
+def test_the_largest_of_several_series_is_suggested(tmp_path):
+    for path in write(tmp_path, ["surface1.txt", "surface2.txt", "volume1.txt", "volume2.txt"])[2:]:
+        path.write_text(path.read_text() + "2 0 0 0\n")
+    with pytest.raises(bd.RecordError, match=r"volume\*\.txt"):
+        bd.open_record(tmp_path)
+
+
 def test_a_hole_is_reported(tmp_path):
     paths = write(tmp_path, [f"b{number:04}.txt" for number in (1, 2, 3, 5, 6)])
     for given in (tmp_path, paths, tmp_path / "b*"):
@@ -123,6 +141,8 @@ def test_dates_in_names(dates, tmp_path):
         ("a.nc.gz", gzip.compress(b"CDF\x01" + bytes(99), mtime=0), "compressed.*Unpack"),
         ("B1.im7", bytes(300), "DaVis image.*Export"),
         ("a.tdms", b"TDSm\x0e\x00\x00\x00", "TDMS.*HDF5"),
+        ("a.dat", (535532).to_bytes(4, "little") + bytes(99), "restart file of SU2.*SU2_SOL"),
+        ("a.geo", b"C Binary".ljust(400, b"\0"), r"EnSight case.*\.case"),
         ("a.bin", bytes(range(256)), "binary file.*memmap"),
         ("a.txt", b"", "is empty"),
     ],
