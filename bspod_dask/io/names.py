@@ -13,7 +13,7 @@ FLAG_NAME = re.compile(r"flags?|mask|chc|status|(is)?valid|validity|vector_?type
 
 _SEP = r"[ _:.\-]*"
 _POSITION = re.compile(
-    rf"(?:points?|pos(?:ition)?|coord(?:inate)?s?){_SEP}([xyz012])"
+    rf"(?:points?|pos(?:ition)?|(?:point )?coord(?:inate)?s?){_SEP}([xyz012])"
     rf"|([xyz])(?:{_SEP}(?:pos(?:ition)?|coord(?:inate)?))?"
 )
 _VELOCITY = re.compile(

@@ -17,13 +17,14 @@ from bspod_dask.io.names import FLAG_NAME, POSITIONS, VELOCITIES, canonical, lis
 from bspod_dask.io.options import ReadOptions
 from bspod_dask.io.paths import token
 from bspod_dask.io.text.columns import DATE_NAME, clock_unit
-from bspod_dask.io.text.dialects import PLAIN
+from bspod_dask.io.text.dialects import FLAG_RULES, PLAIN
 from bspod_dask.io.text.fields import masked, numbers_rows, quoted
 
 _NUMBERED = re.compile(r"(.*?)((?:(?<![^=\s])-)?\d+(?:\.\d+)?)(\D*)")
 _SENSOR_FILE = re.compile(
     r"(?:ch(?:an(?:nel)?)?|mic(?:rophone)?|sensor|probe|tap|tr(?:ack)?)[ _-]?(\d+)", re.I
 )
+_STEP = re.compile(r"time_?(?:iter|step)", re.I)
 _DAY = 86_400
 
 
@@ -38,6 +39,8 @@ def open_channels(logs: Sequence[Log], options: ReadOptions) -> xr.Dataset:
     runs, homes, units, unfit = [], dict[str, tuple[int, str]](), {}, dict[str, str]()
     for number, group in enumerate(groups.values()):
         runs.append(_scan_all(group, left_out))
+        if options.time_dim != "rows":
+            _require_row_per_time(group, runs[-1].times)
         first, suffix = group[0], f"_{sensors[logs.index(group[0])]}" if sensors else ""
         unfit |= first.words()
         for at, name in enumerate(first.layout.names):
@@ -123,6 +126,24 @@ def _scan_all(logs: Sequence[Log], left_out: dict[str, str]) -> Run[Layout]:
     return join(runs, left_out)
 
 
+def _require_row_per_time(logs: Sequence[Log], times: np.ndarray) -> None:
+    """Refuse rows that are points or iterations, which `dt` would otherwise turn into times."""
+    first = logs[0]
+    if remedy := first.layout.dialect.crowded:
+        steps = (at for at, name in enumerate(first.layout.names) if _STEP.fullmatch(name))
+        ticks = times if first.layout.clock else next((first.top.columns[at] for at in steps), times)
+        if len(ticks) and (ticks[1:] > ticks[:-1]).all():
+            return
+    elif len(logs) > 1 and len(first.top.times) > 1 and not first.has_many_times():
+        remedy = "If each file is a snapshot, export it with its positions"
+    else:
+        return
+    raise RecordError(
+        f"The rows of {first.path} do not each have a time of their own, and name no positions. {remedy}. "
+        'If they do follow one another in time, pass time_dim="rows" (--time-dim rows) and dt=.'
+    )
+
+
 def _pass_midnights(runs: Sequence[Run[Layout]]) -> None:
     """Add a day to the times of day wherever they start again."""
     before = runs[0].times[0]
@@ -142,6 +163,9 @@ def _unfit(log: Log, at: int) -> str:
         raise RecordError(
             f"The channels of {log.path} have different times. Write each rate to its own file."
         )
+    for pattern, reason in log.layout.dialect.unfit.items():
+        if re.fullmatch(pattern, log.titles[at]):
+            return reason
     if DATE_NAME.fullmatch(name) or (
         clock_unit(re.sub(r"_\d+$", "", name), log.units[at]) is not None and not re.match(r"t_?\d", name)
     ):
@@ -149,14 +173,14 @@ def _unfit(log: Log, at: int) -> str:
     if numbers_rows(name, column) or (at == 0 and len(names) > 1 and counts_rows(column)):
         return "it numbers the rows"
     if (
-        re.fullmatch(r"(?-i:dt)|delta[ _-]?t(ime)?", name, re.I)
+        re.fullmatch(r"(?-i:dt)|delta[ _-]?t(ime)?|time[ _-]?step", name, re.I)
         and log.units[at] in ("", "s")
         and column.min() >= 0
     ):
         return "it is the time step"
     if is_share(name, names):
         return "it is a share of a total"
-    if FLAG_NAME.fullmatch(name):
+    if FLAG_NAME.fullmatch(name) or name.lower() in FLAG_RULES:
         return "it is a flag"
     if canonical(name) not in POSITIONS:
         return ""
@@ -174,7 +198,8 @@ def _choose(
         family = [name for name in names if _stem(name).lower() == wanted.lower() and wanted not in names]
         chosen += family or match_variables([wanted], names, path)
     if not chosen:
-        reasons = "; ".join(f"{name!r}: {why}" for name, why in list(left_out.items())[:3])
+        one_of_each = {why: name for name, why in reversed(list(left_out.items()))}
+        reasons = "; ".join(f"{name!r}: {why}" for why, name in list(one_of_each.items())[::-1][:3])
         advice = f"Choose variables= from {listing(names)}" if names else "Write one plain number to a cell"
         raise RecordError(f"{path} has no field to decompose ({reasons}). {advice}.")
     return list(dict.fromkeys(chosen))

@@ -184,6 +184,7 @@ def _keys(log: Log) -> list[str]:
             if np.array_equal(own[:width], own[width : 2 * width])
             and np.ptp(own[:width])
             and canonical(name) not in VELOCITIES
+            and not re.search(r"(?i)(?<![a-z])iter(ation)?s?$", name)
         ]
     is_steady = all((columns[name] == columns[name][0]).all() for name in keys)
     return keys if set(numbers) - set(keys) and (is_steady or not log.rises()) else []

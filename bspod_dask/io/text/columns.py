@@ -36,7 +36,8 @@ KEY_NAME = re.compile(
     re.I,
 )
 COUNTER_NAME = re.compile(
-    r"(sample|scan|record|row|frame|iter(ation)?|(time[ _]?)?step|node|cell)([ _]?(id|no|number|index))?"
+    r"(sample|scan|record|row|frame|((time|inner|outer)[ _]?)?iter(ation)?|(time[ _]?)?step|node|cell)"
+    r"([ _]?(id|no|number|index))?"
     r"|index|idx|no\.?|nr\.?|unnamed.*",
     re.I,
 )
@@ -46,6 +47,7 @@ def readings(line: str) -> Iterator[list[str]]:
     """The ways in which a header line can be cut into names, likeliest first."""
     # Fluent's reports put the names in parentheses.
     line = line.strip()[1:-1] if line.startswith('("') else line.lstrip("#%/ ")
+    line = re.sub(r"^COLUMN_(?:TITLES|UNITS):\s*", "", line)  # Code_Saturne
     for delimiter in "\t;,|":
         if delimiter in line:
             names = split(line, delimiter)
@@ -150,7 +152,7 @@ def _meaning(name: str) -> str:
 
 def tecplot_titles(preamble: str) -> list[str] | None:
     """The titles of the variables, or None if the header is not Tecplot's."""
-    match = _VARIABLES.search(re.sub(r"(?m)^\s*#.*", "", preamble))
+    match = _VARIABLES.search(re.sub(r"(?m)^\s*#.*|\\\s*$", "", preamble))
     if not match:
         return None
     names = [quoted or word for quoted, word in re.findall(r'"([^"]*)"|([^\s,;"]+)', match[1])]

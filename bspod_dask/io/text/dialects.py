@@ -40,6 +40,10 @@ class Dialect:
         A pattern whose group is the time from one row to the next, in `time_unit`.
     zero_is_masked : bool
         Whether a vector of exactly zero is masked.
+    unfit : mapping
+        Patterns for the titles of columns that are no fields, with the reason.
+    crowded : str
+        The remedy if rows share a time and name no positions. Given for programs that never round times so.
     """
 
     label: str
@@ -51,6 +55,8 @@ class Dialect:
     units: Mapping[str, str] = field(default_factory=dict)
     step: str = ""
     zero_is_masked: bool = False
+    unfit: Mapping[str, str] = field(default_factory=dict)
+    crowded: str = ""
 
 
 FOAM_UNITS = dict.fromkeys("xyz", "m") | dict.fromkeys("uvw", "m/s")
@@ -78,6 +84,12 @@ DIALECTS = (
     ),
     Dialect("TSI Insight", r'variables\s*=.*"chc"'),
     Dialect("PIVview Tecplot", r"pivview[\s\S]*variables\s*=", flags={"flag": lambda flag: flag < 3}),
+    Dialect(
+        "SU2 history",
+        r'"(?:time|outer|inner)_iter"',
+        unfit={r"(?:rel_?)?(?:rms|max|bgs)\[.*": "it is a residual", "RefForce": "it is a reference value"},
+        crowded="Keep only the last inner iteration of each time step, as HISTORY_WRT_FREQ_INNER= 0 does",
+    ),
     Dialect("Tecplot ASCII", r"\bvariables\s*=", stamp=SOLUTION_TIME),
     FOAM_RAW,
     CFD_POST,
@@ -88,6 +100,17 @@ DIALECTS = (
         r"\*end_of_header\*",
         step=r"delta_x\W+?(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)",
         time_unit="s",
+    ),
+    Dialect(
+        "ParaView CSV",
+        r'"([^",]{1,80}):0"\W"\1:1"|"(?:vtk\w+|cell type)"',
+        unfit={
+            r"(?:avg\()?vtk.*|Cell Type|N": "it describes the cells or the selection",
+            r"(?:min|max|med|q1|q3|std|sum)\(.*": "it is another statistic than the average",
+            r"avg\([XYZ]\)": "it is a position",
+            r".*\(Magnitude\)\)?": "it is the magnitude of other columns",
+        },
+        crowded="ParaView writes no positions for cells or images. Apply Cell Centers first, or save as .pvd",
     ),
     OPENPIV,
     PIVLAB,

@@ -32,6 +32,8 @@ def to_snapshot(columns: Columns, units: Mapping[str, str], dialect: Dialect, pa
     values = {name: own for name, own in columns.items() if name not in left_out}
     places = {name: place(name) for name in position_names(values)}
     positions = {short: values.pop(name) for name, short in places.items()}
+    if not positions and dialect.crowded:
+        raise RecordError(f"{path} names no positions, and no time for each row. {dialect.crowded}.")
     if not positions:
         raise RecordError(
             f"None of the columns {list(columns)[:12]} of {path} is called x, y or z. {NAME_THEM} If a row "
