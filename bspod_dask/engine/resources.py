@@ -6,8 +6,9 @@ import os
 import socket
 import sys
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import dask
 import psutil
@@ -23,6 +24,10 @@ if TYPE_CHECKING:
 FREE_SHARE = 0.7
 # Dask's workers warn at 70% of their limit and stop taking tasks at 80%.
 WORKER_SHARE = 0.68
+# A default budget drifts, if only by what the first attempt made the workers import. A resumed job, whose
+# tasks may have filled it, can go this far.
+_UTMOST_FREE_SHARE = 0.85
+_UTMOST_WORKER_SHARE = 0.78
 
 
 def active_client() -> "Client | None":
@@ -47,52 +52,68 @@ def local_threads() -> int:
     )
 
 
+class _Report(NamedTuple):
+    """What a worker says of itself."""
+
+    process: tuple[str, int]  # host and id
+    threads: int
+    limit: int | None
+    resident: int
+    free: int
+    paused: bool
+
+
 def find_resources(max_memory: int | None, client: "Client | None", *, wait: bool = True) -> Resources:
     """With `wait`, a cluster that has no workers yet is given a task, which also wakes an adaptive one."""
-    here = int(FREE_SHARE * free_memory()) if max_memory is None else max_memory
-    if client is None:
-        return Resources(here, here, local_threads())
+    free, reports = free_memory(), _reports(client, wait) if client else []
+
+    def taking(free_share: float, worker_share: float) -> Resources:
+        here = int(free_share * free) if max_memory is None else max_memory
+        if not reports:
+            return Resources(here, here, 1 if client else local_threads(), cluster=client is not None)
+        threads: Counter[tuple[str, int]] = Counter()
+        for report in reports:
+            threads[report.process] += report.threads
+        on_host = Counter(host for host, _ in threads)
+        hard = [int(worker_share * r.limit) - r.resident for r in reports if r.limit]
+        soft = [int(free_share * r.free) // on_host[r.process[0]] for r in reports if not r.limit]
+        memory = min(hard + (soft if max_memory is None else [max_memory]))
+        if (socket.gethostname(), os.getpid()) in threads:
+            # Workers inside this process share its budget with what the client holds.
+            memory, here = memory // 2, here // 2
+        return Resources(max(memory, 1), here, max(threads.values()), len(threads), cluster=True)
+
+    return replace(taking(FREE_SHARE, WORKER_SHARE), utmost=taking(_UTMOST_FREE_SHARE, _UTMOST_WORKER_SHARE))
+
+
+def _reports(client: "Client", wait: bool) -> list[_Report]:
     # An OSError is from a worker that has just left, as an adaptive cluster's do when they have no task.
     answers = [a for a in client.run(_report, on_error="return").values() if not isinstance(a, OSError)]
-    if not answers:
-        if not wait:
-            return Resources(here, here, 1, 1, cluster=True)
+    if not answers and wait:
         task = client.submit(_report, pure=False)
         answers = [task.exception() or task.result()]
-    reports = [answer for answer in answers if isinstance(answer, tuple)]
-    if not reports:
+    reports = [answer for answer in answers if isinstance(answer, _Report)]
+    if answers and not reports:
         raise ResourceError(
             "No worker could run bspod_dask. Install the same version on the workers as on the client."
         )
     # A worker that is paused for memory gets no tasks, so its lack of room does not count.
-    reports = [report[:3] for report in [r for r in reports if r[3]] or reports]
-    threads: Counter[tuple[str, int]] = Counter()
-    for process, n, _ in reports:
-        threads[process] += n
-    on_host = Counter(host for host, _ in threads)
-    rooms = [limit if limit is not None else free // on_host[host] for (host, _), _, (limit, free) in reports]
-    hard = [limit for _, _, (limit, _) in reports if limit is not None]
-    memory = min(rooms) if max_memory is None else min([max_memory, *hard])
-    if (socket.gethostname(), os.getpid()) in threads:
-        # Workers inside this process share its budget with what the client holds.
-        memory, here = memory // 2, here // 2
-    return Resources(max(memory, 1), here, max(threads.values()), len(threads), cluster=True)
+    return [report for report in reports if not report.paused] or reports
 
 
-def _report(dask_worker: "Worker | None" = None) -> tuple[tuple[str, int], int, tuple[int | None, int], bool]:
+def _report(dask_worker: "Worker | None" = None) -> _Report:
     from distributed import get_worker
 
     import bspod_dask.engine.run.pipeline  # noqa: F401  (what tasks import counts as already resident)
 
-    dask_worker = dask_worker or get_worker()
-    limit = dask_worker.memory_manager.memory_limit
-    room = int(WORKER_SHARE * limit) - psutil.Process().memory_info().rss if limit else None
-    process = (socket.gethostname(), os.getpid())
-    return (
-        process,
-        dask_worker.state.nthreads,
-        (room, int(FREE_SHARE * free_memory())),
-        dask_worker.status.name != "paused",
+    worker = dask_worker or get_worker()
+    return _Report(
+        (socket.gethostname(), os.getpid()),
+        worker.state.nthreads,
+        worker.memory_manager.memory_limit,
+        psutil.Process().memory_info().rss,
+        free_memory(),
+        worker.status.name == "paused",
     )
 
 

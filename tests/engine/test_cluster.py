@@ -12,6 +12,7 @@ from distributed import Client, LocalCluster, Status, get_task_stream
 
 import bspod_dask as bd
 from bspod_dask.cli.main import main
+from bspod_dask.engine.resources import find_resources
 from bspod_dask.engine.run import runner
 from bspod_dask.engine.run.cluster import SharedView
 from bspod_dask.engine.source.field import Field
@@ -95,6 +96,12 @@ def test_a_gap_found_by_a_worker_is_named(client):
 def test_the_default_budget_follows_the_workers(client):
     with client.as_current():
         assert 2e8 < bd.plan(RECORD, 10).max_memory < 7e8
+
+
+def test_a_resumed_job_may_take_more_of_a_worker_but_never_more_than_max_memory(client):
+    default, given = find_resources(None, client), find_resources(10**8, client)
+    assert default.utmost.memory - default.memory == pytest.approx(0.1e9, abs=1)
+    assert given.utmost.memory == given.utmost.client_memory == given.memory == 10**8
 
 
 def test_an_adaptive_cluster_may_retire_its_workers_while_they_import(tmp_path):

@@ -15,7 +15,7 @@ import zarr
 
 import bspod_dask as bd
 from bspod_dask.cli.main import main
-from bspod_dask.engine import stages
+from bspod_dask.engine import resources, stages
 from tests.checks import assert_same, labelled, stored
 from tests.engine import faults
 
@@ -85,6 +85,21 @@ def test_an_interrupted_job_continues(route, stage, record, store, expected, mon
     assert_same(result, expected)
     assert ran[0] == stage and ran.count(stage) == planned[stage] - 1
     assert {path.name for path in store.parent.iterdir()} == {"in.zarr", "out.zarr"}
+
+
+@pytest.mark.parametrize(
+    ("free", "max_memory", "kept"), [(580_000, None, True), (400_000, None, False), (580_000, "406kB", False)]
+)
+def test_work_outlives_a_drift_of_the_default_budget(
+    free, max_memory, kept, record, store, expected, monkeypatch
+):
+    with dask.config.set(num_workers=1):  # so that one task fills the budget
+        monkeypatch.setattr(resources, "free_memory", lambda: 700_000)
+        interrupt(record, "modes", store=store, max_memory=None)
+        monkeypatch.setattr(resources, "free_memory", lambda: free)
+        result, ran = finish(record, store=store, max_memory=max_memory)
+    assert_same(result, expected)
+    assert (set(ran) == {"modes"}) == kept
 
 
 @pytest.mark.parametrize(("stage", "how"), [("rechunk", "SIGKILL"), ("fft", "SIGTERM"), ("modes", "SIGKILL")])

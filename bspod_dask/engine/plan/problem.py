@@ -128,6 +128,7 @@ class Resources:
     threads: int  # in each such process
     processes: int = 1
     cluster: bool = False
+    utmost: "Resources | None" = None  # what a resumed job may take, rather than lose its work
 
 
 @dataclass(frozen=True)

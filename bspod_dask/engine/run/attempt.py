@@ -86,7 +86,7 @@ class Attempt:
         """Take up an earlier attempt at the very same job if there is one, else start afresh."""
         workspace = self.workspace
         assert workspace is not None
-        layout, earlier = self.layout, Manifest.read(workspace.home)
+        layout, resources, earlier = self.layout, self.resources, Manifest.read(workspace.home)
         manifest = Manifest(fingerprint, asdict(layout), self._stages(), self._stamp())
         if not layout.in_memory:
             report_abandoned(workspace)
@@ -97,7 +97,7 @@ class Attempt:
             log.warning("starting afresh: %s", reason)
         elif workspace.home.read(MANIFEST) is not None:
             log.warning("starting afresh: the earlier attempt's %s is damaged", MANIFEST)
-        self.layout = layout
+        self.layout, self.resources = layout, resources
         self.tally.clear()
         workspace.start_afresh(manifest)
         self._prepare(spent=0)
@@ -128,11 +128,12 @@ class Attempt:
         layout = Layout(**{k: tuple(v) if isinstance(v, list) else v for k, v in earlier.layout.items()})  # type: ignore[arg-type]
         if layout.in_memory:
             return "the unfinished job kept its work in memory"
-        if layout.task_bytes > task_room(problem, self.resources, False):
+        budgets = filter(None, (self.resources, self.resources.utmost))
+        if not (enough := [r for r in budgets if layout.task_bytes <= task_room(problem, r, False)]):
             return "the unfinished job's tasks do not fit this memory budget"
         if problem.client_reads and not layout.slab and problem.transform:
             return "the unfinished job's tasks read the record themselves, which these workers cannot"
-        self.layout = layout
+        self.layout, self.resources = layout, enough[0]
         workspace.take_up(earlier)
         notes, stages = ArrayFiles(workspace.scratch / "done"), self._stages()
         kept = {stage: len(notes.numbers(stage)) for stage in stages}

@@ -34,7 +34,7 @@ def fitted(
         if resources.cluster and rest > 0:  # the workers' own limits hold as they are
             return layout, resources, 0
         if rest > 0:
-            smaller = replace(resources, memory=rest, client_memory=rest)
+            smaller = replace(resources, memory=rest, client_memory=rest, utmost=None)
             layout = make_layout(problem, smaller)
             return layout, smaller, describe(problem, layout, smaller).scratch_bytes
     except ResourceError:
