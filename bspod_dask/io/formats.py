@@ -146,6 +146,7 @@ FORMATS = (
     Format("cameras.images:open_images", lambda h: _IMAGE.match(h.data), role="picture", is_remote=True),
     Format("snapshots.davis", lambda h: h.has_suffix(".vc7"), SNAPSHOTS),  # it starts with bare integers
     Format("solvers.foam_case:open_case", signatures.is_foam_case, role="index"),
+    Format("loggers.saturne:open_probes", signatures.is_saturne_probes, role="log"),
     Format("loggers.openfoam:open_logs", lambda h: _FOAM_LOG.search(h.text), role="log"),
     Format("text.table", lambda h: h.text, "text.record:open_text", confirm="text.table:is_table"),
 )

@@ -47,6 +47,15 @@ def test_paraviews_statistics_give_the_averages(tmp_path):
     np.testing.assert_array_equal(record.to_dataarray(), [A, B, -A])
 
 
+def test_a_spreadsheet_may_drop_the_quotes(tmp_path):
+    path = table(tmp_path / "a.csv", history())
+    path.write_text(path.read_text().replace('"', ""))
+    assert list(bd.open_record(path)) == ["CD", "CL"]
+    table(path, {"U:0": A, "U:1": B}).write_text(path.read_text().replace('"', ""))
+    with pytest.raises(bd.RecordError, match="Cell Centers"):
+        bd.open_record(path, dt=0.25)
+
+
 def test_paraviews_points_over_time(tmp_path):
     one = {"Point Coordinates:0": 3, "Point Coordinates:1": 1, "Time": TIME, "p": A}
     record = bd.open_record(table(tmp_path / "a.csv", one | {"vtkValidPointMask": TIME < 2}))
@@ -74,7 +83,28 @@ def test_files_of_one_time_each_are_joined_only_on_request(tmp_path):
 
 def test_code_saturnes_probes_keep_their_numbers(tmp_path):
     header = "# Time varying values for: Pressure\n#\n#COLUMN_TITLES:  t | 1 | 2\n#COLUMN_UNITS:  s - -\n#"
-    np.savetxt(tmp_path / "probes_Pressure.dat", np.c_[TIME, A, B], header=header, comments="")
-    record = bd.open_record(tmp_path / "probes_Pressure.dat")
+    np.savetxt(tmp_path / "wake_Pressure.dat", np.c_[TIME, A, B], header=header, comments="")
+    record = bd.open_record(tmp_path / "wake_Pressure.dat")
     np.testing.assert_array_equal(record.signal.sel(channel=2), B)
     assert record.time.units == "s"
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_code_saturnes_folder_of_probes_is_one_record(count, tmp_path):
+    def save(name, header, rows):
+        np.savetxt(tmp_path / f"probes_{name}.csv", rows, "%14.7e", ", ", header=header, comments="")
+
+    values, places = np.c_[A, B, A - B][:, :count], np.arange(9.0).reshape(3, 3)[:count]
+    header = "t, 1, 2, 3"[: 1 + 3 * count]
+    for scale, name in enumerate(["Velocity[X]", "Velocity[Y]", "Pressure", "CFL"], start=1):
+        save(name, header, np.c_[TIME, scale * values])
+    save("coords", "x, y, z", places)
+    record = bd.open_record(tmp_path)
+    assert list(record) == ["u", "v", "Pressure"]
+    np.testing.assert_allclose(record.to_dataarray(), [values, 2 * values, 3 * values])
+    np.testing.assert_array_equal(record.time, TIME)
+    np.testing.assert_array_equal(record.y, places[:, 1])
+    assert list(bd.open_record(tmp_path, variables=["Velocity", "CFL"])) == ["u", "v", "CFL"]
+    save("Pressure", header, np.c_[TIME + 1, values])
+    with pytest.raises(bd.RecordError, match="probes_Pressure.csv has other times"):
+        bd.open_record(tmp_path)

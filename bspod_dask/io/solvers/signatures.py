@@ -59,6 +59,12 @@ def is_foam_case(head: Head) -> bool:
     )
 
 
+def is_saturne_probes(head: Head) -> bool:
+    start = rb"(?:t, 1(?:, \d+)*|x, y, z)\r?\n|t, 1, 2, 3, |# Time varying values|# Monitoring point coord"
+    is_named = os.path.basename(head.path).startswith("probes_") and head.has_suffix(".csv", ".dat")
+    return is_named and re.match(start, head.text) is not None
+
+
 def is_nek_list(head: Head) -> bool:
     return b"filetemplate:" in head.text.lower()
 

@@ -86,7 +86,7 @@ DIALECTS = (
     Dialect("PIVview Tecplot", r"pivview[\s\S]*variables\s*=", flags={"flag": lambda flag: flag < 3}),
     Dialect(
         "SU2 history",
-        r'"(?:time|outer|inner)_iter"',
+        r'"(?:time|inner)_iter"|\bouter_iter\W+inner_iter\b',
         unfit={r"(?:rel_?)?(?:rms|max|bgs)\[.*": "it is a residual", "RefForce": "it is a reference value"},
         crowded="Keep only the last inner iteration of each time step, as HISTORY_WRT_FREQ_INNER= 0 does",
     ),
@@ -103,7 +103,7 @@ DIALECTS = (
     ),
     Dialect(
         "ParaView CSV",
-        r'"([^",]{1,80}):0"\W"\1:1"|"(?:vtk\w+|cell type)"',
+        r'\b([a-z]\w{0,80}):0\W{1,3}\1:1\b|\bvtk(?:valid|ghost|original)|"cell type"',
         unfit={
             r"(?:avg\()?vtk.*|Cell Type|N": "it describes the cells or the selection",
             r"(?:min|max|med|q1|q3|std|sum)\(.*": "it is another statistic than the average",
