@@ -54,8 +54,10 @@ def confidence(result: xr.Dataset, level: float = 0.95) -> xr.Dataset:
         "upper": (estimate * (n / special.gammaincinv(n, (1 - level) / 2)), "upper bound of the eigenvalue"),
     }
     bounds = {name: x.assign_attrs(eigenvalue.attrs, long_name=text) for name, (x, text) in found.items()}
-    dof = (2 * columns).assign_attrs(long_name="degrees of freedom")
-    return xr.Dataset({**bounds, "dof": dof}, attrs={"level": float(level)})
+    bounds["dof"] = (2 * columns).assign_attrs(long_name="degrees of freedom")
+    # The record may have had a coordinate of such a name.
+    fields = {name: values.drop_vars(list(bounds), errors="ignore") for name, values in bounds.items()}
+    return xr.Dataset(fields, attrs={"level": float(level)})
 
 
 def _without_noise(result: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:

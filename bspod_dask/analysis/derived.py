@@ -10,7 +10,7 @@ from bspod_dask.errors import StoreError
 from bspod_dask.storage.attributes import as_json
 from bspod_dask.storage.locations import Location
 from bspod_dask.storage.workspace import root_attributes
-from bspod_dask.storage.zarr_writer import check_storable, storable
+from bspod_dask.storage.zarr_writer import check_storable, storable, without_levels
 
 # The attribute that marks a store as one of these, and says what it holds.
 _MARK = "bspod_dask_derived"
@@ -33,8 +33,7 @@ def write_derived(dataset: xr.Dataset, place: Location, what: str, overwrite: bo
     """Compute the dataset into a Zarr store, and open that."""
     check_derived(place, overwrite)
     check_storable(dataset.coords.to_dataset())
-    stacked = [dim for dim in dataset.dims if dim in dataset.indexes and dataset.indexes[dim].nlevels > 1]
-    dataset = dataset.reset_index(stacked) if stacked else dataset
+    dataset = without_levels(dataset)
     plain = xr.Dataset(
         {name: xr.Variable(field.dims, field.data, as_json(field.attrs)) for name, field in dataset.items()},
         {name: storable(coordinate) for name, coordinate in dataset.coords.variables.items()},

@@ -36,7 +36,7 @@ from bspod_dask.storage.chunking import Chunking, Shape, grow, relative, shape_o
 from bspod_dask.storage.locations import Location
 from bspod_dask.storage.sizes import format_size, parse_size
 from bspod_dask.storage.workspace import ROOT, Manifest, Workspace, root_attributes
-from bspod_dask.storage.zarr_writer import storable
+from bspod_dask.storage.zarr_writer import storable, without_levels
 
 # A task holds this much of all fields, and writes it in chunks that are long in time and narrow in
 # space, so that a decomposition reads whole time series without a rechunk.
@@ -298,7 +298,7 @@ def _metadata(record: xr.Dataset, copy: _Copy) -> dict[str, bytes]:
     memory = MemoryStore(files)
     names = [str(name) for name in record.data_vars]
     labels = xr.Dataset(
-        coords={name: storable(own) for name, own in record.coords.variables.items()},
+        coords={name: storable(own) for name, own in without_levels(record).coords.variables.items()},
         attrs=as_json(record.attrs) | {FIELDS_ATTR: names},
     )
     try:

@@ -128,23 +128,28 @@ def curves(result: xr.Dataset, kind: str, scale: FrequencyScale, level: float | 
 
     A mode beyond its band's rank has NaN for all but `x`.
     """
-    eigenvalue, frequency = result["eigenvalue"], result["frequency"]
+    plain = _by_band_and_mode(result)
+    eigenvalue, frequency = plain["eigenvalue"], plain["frequency"]
     values = xr.Dataset({"y": eigenvalue})
     if level is not None:
-        bounds = confidence_bounds(result, level)
+        bounds = _by_band_and_mode(confidence_bounds(result, level))
         values = values.assign({name: bounds[name] for name in ("lower", "upper", "estimate")})
     if kind == "fraction":
         if "order" not in result.dims:
             raise OptionError("A fraction needs all_eigenvalues, which a selection has dropped. Keep them.")
         # The bounds are those of the mode, with the rest of its band as it is.
-        values = values / (values + (result["all_eigenvalues"].sum("order") - eigenvalue).clip(min=0))
+        values = values / (values + (plain["all_eigenvalues"].sum("order") - eigenvalue).clip(min=0))
     else:
         values = values * abs(frequency) if kind == "premultiplied" else values / scale.factor
-    values = values.where(frequency.notnull()).assign(x=frequency.fillna(result["band"]) * scale.factor)
-    values = values.reset_coords([name for name in values.coords if name not in ("band", "mode")], drop=True)
+    values = values.where(frequency.notnull()).assign(x=frequency.fillna(plain["band"]) * scale.factor)
     return (
         (values if "mode" in values.dims else values.expand_dims("mode")).transpose("band", "mode").compute()
     )
+
+
+def _by_band_and_mode(dataset: xr.Dataset) -> xr.Dataset:
+    """Without other coordinates: a record that was cut to a line leaves an `x` or `y` of its own."""
+    return dataset.drop_vars([name for name in dataset.coords if name not in ("band", "mode")])
 
 
 def method(result: xr.Dataset) -> str:

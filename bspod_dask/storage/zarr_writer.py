@@ -39,7 +39,7 @@ def check_storable(coords: xr.Dataset) -> None:
         ):
             raise RecordError(f"Zarr cannot store a coordinate named {name!r}. Rename it with record.rename.")
     try:
-        _encoded(_flat(coords))
+        _encoded(without_levels(coords))
     except (TypeError, ValueError) as error:
         raise RecordError(f"A coordinate cannot be stored in Zarr: {error}. Drop or convert it.") from None
 
@@ -48,7 +48,7 @@ def write_store(
     result: xr.Dataset, place: Location, via: Location, bulk: ChunkFiles | None, hints: dict[str, int]
 ) -> None:
     """Complete the store in `place`. The root file, without which nothing opens it, comes last."""
-    result = _flat(result)
+    result = without_levels(result)
     files, owner = _encoded(result), bulk.owner if bulk else secrets.randbits(32)
     for name, variable in result.variables.items():
         if bulk and bulk.place == place / str(name):
@@ -77,7 +77,7 @@ def write_store(
     place.write(ROOT, [json.dumps(root, indent=1, allow_nan=False).encode()], via)
 
 
-def _flat(dataset: xr.Dataset) -> xr.Dataset:
+def without_levels(dataset: xr.Dataset) -> xr.Dataset:
     """Without the multi-level indexes that `stack` leaves."""
     stacked = [dim for dim in dataset.dims if dim in dataset.indexes and dataset.indexes[dim].nlevels > 1]
     return dataset.reset_index(stacked) if stacked else dataset

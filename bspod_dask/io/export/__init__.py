@@ -17,6 +17,7 @@ from bspod_dask.io.export.vtk import VTK_SUFFIXES, write_vtk
 from bspod_dask.options import choice, flag
 from bspod_dask.spelling import did_you_mean
 from bspod_dask.storage.sizes import format_size, parse_size
+from bspod_dask.storage.zarr_writer import without_levels
 
 # A writer leaves a complete file at the destination, or else what was there before.
 Writer = Callable[[xr.Dataset, Destination], None]
@@ -89,8 +90,7 @@ def export(
     for name in ("mat_version", "mesh"):
         if getattr(to, name) is not None and name not in takes:
             raise OptionError(f"{name} does not apply to {suffix} files. Leave it out.")
-    stacked = [dim for dim in result.dims if dim in result.indexes and result.indexes[dim].nlevels > 1]
-    write(result.reset_index(stacked).drop_encoding(), to)
+    write(without_levels(result).drop_encoding(), to)
     return to.path
 
 

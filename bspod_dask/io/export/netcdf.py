@@ -42,7 +42,13 @@ def write_netcdf(result: xr.Dataset, to: Destination) -> None:
     with staged(to.path, overwrite=to.overwrite, size=result.nbytes) as draft:
         # Built in memory, because HDF5 can crash the process after it fails to write this to a full disk.
         image = io.BytesIO()
-        result.drop_vars(large).compute().to_netcdf(image, engine="h5netcdf")
+        small = result.drop_vars(large).compute()
+        try:
+            small.to_netcdf(image, engine="h5netcdf")
+        except (TypeError, ValueError) as error:
+            raise OptionError(
+                f"A coordinate cannot be stored in NetCDF: {error}. Drop or convert it."
+            ) from None
         draft.write_bytes(image.getbuffer())
         with h5netcdf.File(draft, "a") as file:
             for name, variable in large.items():
