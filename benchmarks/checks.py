@@ -36,7 +36,7 @@ def without_checks():
         (chunk_files, "google_crc32c", types.SimpleNamespace(extend=lambda *_: 0, value=lambda _: 0)),
         (chunk_files._RunningSums, "add", count_blocks),
         (rechunk, "stamps_by_box", lambda source: True),
-        (rechunk, "box_stamp", lambda source, box: b"-"),
+        (rechunk, "read_stamped", lambda source, *where: source.read(*where) or b"-"),
         (RecordFiles, "look", lambda files: Look("", "", (), True)),
         (locations.Fence, "check", lambda fence: None),
     ):

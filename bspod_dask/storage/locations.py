@@ -5,6 +5,7 @@ small file, cannot read ahead or into a buffer, and round the change times by wh
 """
 
 import contextlib
+import functools
 import os
 import re
 import shutil
@@ -23,10 +24,13 @@ from bspod_dask.storage.retries import RetryingStore, Unreachable, refusal, retr
 T = TypeVar("T")
 StorageOptions = Mapping[str, Any] | None
 Buffer = bytes | np.ndarray
+Listed = tuple[str, int, str]  # a file's name, size and stamp
 # Files asked for at once: one after another, small files spend most of their time waiting for the disk.
 # All threads together must stay well below the limit on open files.
 _OPEN_FILES = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else 0
 _READ_AHEAD = max(1, min(32, _OPEN_FILES // (4 * (os.cpu_count() or 1))))
+# Requests to a server at once, where a job copies or removes its files. S3's client keeps ten connections.
+_REQUESTS = 8
 
 
 class Damaged(StoreError):
@@ -132,7 +136,7 @@ class Location:
         """The entries directly inside."""
         return os.listdir(self.path) if os.path.isdir(self.path) else []
 
-    def files(self) -> Iterator[tuple[str, int, str]]:
+    def files(self) -> Iterator[Listed]:
         """Name, size and a stamp that changes with the content, for every file at or below this place."""
         if os.path.isfile(self.path):
             yield "", *_size_and_stamp(os.stat(self.path))
@@ -147,7 +151,7 @@ class Location:
                         with contextlib.suppress(FileNotFoundError):
                             yield prefix + entry.name, *_size_and_stamp(entry.stat())
 
-    def named_files(self, names: Iterable[str]) -> Iterator[tuple[str, int, str]]:
+    def named_files(self, names: Iterable[str]) -> Iterator[Listed]:
         """Like `files`, for those of `names` that exist."""
         for name in names:
             with contextlib.suppress(FileNotFoundError, NotADirectoryError):
@@ -161,16 +165,27 @@ class Location:
         except (FileNotFoundError, NotADirectoryError):
             return None
 
-    def read_each(self, names: Sequence[str], room: np.ndarray) -> Generator[Any, None, None]:
-        """Like `read` for each name in turn, into the bytes of `room` if they fit. For local places only."""
+    def read_each(
+        self, names: Sequence[str], room: np.ndarray, seen: list[Listed] | None = None
+    ) -> Generator[memoryview | None, None, None]:
+        """Like `read` for each name in turn, into the bytes of `room` if they fit. For local places only.
+
+        What `named_files` would have given just before each read is added to `seen`.
+        """
         for first in range(0, len(names), _READ_AHEAD):
             with contextlib.ExitStack() as stack:
-                files = [self._requested(name, stack) for name in names[first : first + _READ_AHEAD]]
-                for file in files:
-                    done = 0
-                    while file and (got := file.readinto(room.data[done:])):
+                files = [(name, self._requested(name, stack)) for name in names[first : first + _READ_AHEAD]]
+                for name, file in files:
+                    if file is None:
+                        yield None
+                        continue
+                    about, done = os.fstat(file.fileno()), 0
+                    if seen is not None:
+                        seen.append((name, *_size_and_stamp(about)))
+                    view = (room if about.st_size <= len(room) else np.empty(about.st_size, np.uint8)).data
+                    while done < about.st_size and (got := file.readinto(view[done : about.st_size])):
                         done += got
-                    yield file and (room.data[:done] if done < len(room) else room.tobytes() + file.readall())
+                    yield view[:done]
 
     def _requested(self, name: str, stack: contextlib.ExitStack) -> Any:
         """The open file, which the system has been asked to fetch, or None if there is none."""
@@ -288,13 +303,13 @@ class RemoteLocation(Location):
             return []
         return [path.rstrip("/").rsplit("/", 1)[-1] for path in paths]
 
-    def files(self) -> Iterator[tuple[str, int, str]]:
+    def files(self) -> Iterator[Listed]:
         """The stamp is empty where the server gives nothing to tell a change by."""
         root = self.open()[1]
         for path, info in self._ask(f"Listing {self}", lambda fs, root: fs.find(root, detail=True)).items():
             yield path[len(root) :].lstrip("/"), info["size"], _marks(info)
 
-    def named_files(self, names: Iterable[str]) -> Iterator[tuple[str, int, str]]:
+    def named_files(self, names: Iterable[str]) -> Iterator[Listed]:
         for file in (self / name for name in names):
             assert isinstance(file, RemoteLocation)
             with contextlib.suppress(FileNotFoundError):
@@ -348,18 +363,26 @@ class RemoteLocation(Location):
             f"Writing {self}/{name}", lambda fs, root: fs.pipe_file(f"{root}/{name}", content, mode="create")
         )
 
-    def copy_from(self, source: "RemoteLocation", name: str) -> None:
-        """Have the server copy a file of that name from another place on it."""
-        path = f"{source.open()[1]}/{name}"
-        self._change(f"Writing {self}/{name}", lambda fs, root: fs.cp_file(path, f"{root}/{name}"))
+    def copy_from(self, source: "RemoteLocation", names: Iterable[str]) -> None:
+        """Have the server copy the files of those names from another place on it."""
+        origin = source.open()[1]
+
+        def copy(name: str) -> None:
+            self._change(
+                f"Writing {self}/{name}", lambda fs, root: fs.cp_file(f"{origin}/{name}", f"{root}/{name}")
+            )
+
+        _side_by_side(copy, names)
 
     def remove(self) -> None:
         def remove(fs: Any, root: str) -> None:
-            # Removing by name, not by pattern, keeps brackets in a user's path from acting as wildcards.
-            for path in fs.find(root):
+            def remove_file(path: str) -> None:
                 self.check_fence()
                 with contextlib.suppress(FileNotFoundError):
                     fs.rm_file(path)
+
+            # Removing by name, not by pattern, keeps brackets in a user's path from acting as wildcards.
+            _side_by_side(remove_file, fs.find(root))
 
         self._change(f"Removing {self}", remove)
 
@@ -373,6 +396,26 @@ class RemoteLocation(Location):
         # Given only the URL, Zarr would keep some schemes for stores of its own.
         options = {**(self.options or {}), "use_listings_cache": False}
         return RetryingStore.from_url(self.path, options, read_only)
+
+
+def _side_by_side(request: Callable[[str], None], names: Iterable[str]) -> None:
+    """Make a request for each name, several at a time. None is under way when an error is raised."""
+    import dask.threaded
+
+    errors: list[Exception] = []
+
+    def attempt(name: str) -> None:
+        try:
+            if not errors:
+                request(name)
+        except Exception as error:
+            errors.append(error)
+
+    graph = {("bspod-file", n): (functools.partial(attempt, name),) for n, name in enumerate(names)}
+    if graph:
+        dask.threaded.get(graph, list(graph), num_workers=_REQUESTS, chunksize=1)
+    if errors:
+        raise errors[0]
 
 
 _STAMPS = ("ETag", "etag", "generation", "LastModified", "last_modified", "updated", "mtime", "created")

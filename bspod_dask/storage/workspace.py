@@ -256,8 +256,8 @@ class Workspace:
         self.home.write("publishing", [b""])
         (store / ROOT).remove()
         store.remove()
-        for name in sorted((name for name, _, _ in result.files()), key=lambda name: name == ROOT):
-            store.copy_from(result, name)
+        store.copy_from(result, [name for name, _, _ in result.files() if name != ROOT])
+        store.copy_from(result, [ROOT])
         (self.home / "publishing").remove()
 
     def close(self, *, keep: bool) -> bool:

@@ -44,6 +44,16 @@ def box_stamp(source: Source, box: Box) -> bytes:
     ).encode()
 
 
+def read_stamped(source: Source, box: Box, out: np.ndarray, buffers: Buffers) -> bytes:
+    """Fill `out`, and give the `box_stamp` from before, so that a change during the read counts as one."""
+    stamps = [
+        (f.axes, f.reader.read_stamped(f.region(box), view, buffers))
+        for _, f, view in source.by_field(box, out)
+        if isinstance(f.reader, ZarrChunks)
+    ]
+    return repr(stamps).encode()
+
+
 @dataclass(frozen=True)
 class Look:
     """The record's files at one moment."""

@@ -1,7 +1,7 @@
 """A record as one array that can be read box by box, whatever holds it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,20 +67,23 @@ class Source:
     def read(self, box: Box, out: np.ndarray, buffers: Buffers) -> None:
         """Fill `out` with the values in `box`."""
         computed = {}
-        for number, field in enumerate(self.fields):
-            mine = out
-            if (axis := self.field_axis) is not None:
-                if not box[axis].start <= number < box[axis].stop:
-                    continue
-                at = number - box[axis].start
-                mine = out[(*[slice(None)] * axis, slice(at, at + 1))]
+        for number, field, view in self.by_field(box, out):
             if isinstance(field.reader, da.Array):
-                computed[number] = field.view(mine)
+                computed[number] = view
             else:
-                field.reader.read_into(field.region(box), field.view(mine), buffers)
+                field.reader.read_into(field.region(box), view, buffers)
         if computed:
             assert self.expression is not None
             self.expression.read(box, computed)
+
+    def by_field(self, box: Box, out: np.ndarray) -> Iterator[tuple[int, Field, np.ndarray]]:
+        """Each field that `box` meets, with its number and its part of `out` in its own order of axes."""
+        for number, field in enumerate(self.fields):
+            if (axis := self.field_axis) is None:
+                yield number, field, field.view(out)
+            elif box[axis].start <= number < box[axis].stop:
+                at = number - box[axis].start
+                yield number, field, field.view(out[(*[slice(None)] * axis, slice(at, at + 1))])
 
     def travels(self) -> bool:
         """Whether workers can be sent a recipe for the values, rather than the values or an open file."""

@@ -24,9 +24,10 @@ from bspod_dask.engine.buffers import Buffers
 from bspod_dask.errors import RecordError, StoreError
 from bspod_dask.kernels.transform import Allocate
 from bspod_dask.storage.chunking import Box, Shape, bounding_box, shape_of
-from bspod_dask.storage.locations import Damaged, Location
+from bspod_dask.storage.locations import Damaged, Listed, Location
 
 _COMPRESSORS = ("zstd", "blosc", "gzip")
+_METADATA = ("zarr.json", ".zarray")
 _ABSENT = 2**64 - 1
 Content = bytes | memoryview | None
 
@@ -109,7 +110,18 @@ class ZarrChunks:
     def stamp(self, box: Box) -> str:
         """Text that changes whenever the values in `box` may have."""
         names = dict.fromkeys(self._file(index) for index, _, _ in self._parts(box))
-        return repr((self.place.path, box, *self.place.named_files(["zarr.json", ".zarray", *names])))
+        return repr((self.place.path, box, *self.place.named_files([*_METADATA, *names])))
+
+    def read_stamped(self, box: Box, out: np.ndarray, buffers: Buffers) -> str:
+        """Fill `out`, and give the `stamp` from just before. An open file is stamped at next to no cost."""
+        if self.shards:
+            stamp = self.stamp(box)
+            self.read_into(box, out, buffers)
+            return stamp
+        seen = list(self.place.named_files(_METADATA))
+        with buffers.borrowed():
+            self._read(box, out, buffers, seen)
+        return repr((self.place.path, box, *seen))
 
     def files(self) -> tuple[np.ndarray, np.ndarray]:
         """Over the grid of chunks, or of shards: each one's name, and whether it is there."""
@@ -130,14 +142,14 @@ class ZarrChunks:
         with buffers.borrowed():
             self._read(box, out, buffers)
 
-    def _read(self, box: Box, out: np.ndarray, allocate: Allocate) -> None:
+    def _read(self, box: Box, out: np.ndarray, allocate: Allocate, seen: list[Listed] | None = None) -> None:
         # Values that do not compress grow by a header. A larger file still reads, into memory of its own.
         size, parts, spare = self.chunk_bytes, self._parts(box), None
         room, indices = allocate((size + size // 128 + 1024,), np.dtype(np.uint8)), [p[0] for p in parts]
         if self.shards:
             contents = self._from_shards(indices, self.shards, room)
         else:
-            contents = self.place.read_each([self.key(index) for index in indices], room)
+            contents = self.place.read_each([self.key(index) for index in indices], room, seen)
         with contextlib.closing(contents):
             for (index, inside, target), data in zip(parts, contents, strict=True):
                 view = out[target]
@@ -197,7 +209,7 @@ class ZarrChunks:
     def _decode(self, index: Shape, data: Content, out: np.ndarray) -> None:
         if data is None:
             # Zarr leaves out chunks that hold only the fill value. A store that is gone looks the same.
-            if not any(self.place.named_files(["zarr.json", ".zarray"])):
+            if not any(self.place.named_files(_METADATA)):
                 raise StoreError(f"The record {self.place} is not there any more. Restore it and run again.")
             if self.converted:
                 raise self._damaged(index, "it is missing")

@@ -7,7 +7,7 @@ import numpy as np
 import xxhash
 
 from bspod_dask.engine.buffers import Buffers
-from bspod_dask.engine.source.identity import box_stamp, stamps_by_box
+from bspod_dask.engine.source.identity import box_stamp, read_stamped, stamps_by_box
 from bspod_dask.engine.source.record import Source
 from bspod_dask.kernels.copying import copy_rows
 from bspod_dask.storage.array_files import Arrays
@@ -21,10 +21,10 @@ PACKED = 2**19
 
 def read_box(source: Source, box: Box, out: np.ndarray, buffers: Buffers, digest: bool) -> bytes:
     """Fill `out`. With `digest`, returns what tells a resumed job whether the box is still the same."""
-    # Files are stamped first, so that a change while they are being read counts as one.
-    stamp = box_stamp(source, box) if digest and stamps_by_box(source) else None
+    if digest and stamps_by_box(source):
+        return xxhash.xxh3_128_digest(read_stamped(source, box, out, buffers))
     source.read(box, out, buffers)
-    return xxhash.xxh3_128_digest(stamp or out.reshape(-1).view(np.uint8).data) if digest else b""
+    return xxhash.xxh3_128_digest(out.reshape(-1).view(np.uint8).data) if digest else b""
 
 
 def as_digest(content: bytes) -> Arrays:
