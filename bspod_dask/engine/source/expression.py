@@ -20,6 +20,7 @@ from bspod_dask.engine.source.leaves import with_faster_leaves
 from bspod_dask.engine.source.sharing import Rounds, Share, Spans, plan_rounds
 from bspod_dask.engine.source.tasks import Graph, Tasks, chunk_sizes, culled, layer_of
 from bspod_dask.errors import RecordError
+from bspod_dask.kernels.copying import copy_reordered
 from bspod_dask.storage.chunking import Box, Chunking, Shape, relative, shape_of
 from bspod_dask.storage.locations import Location
 
@@ -89,7 +90,9 @@ class Expression:
             for key, values in Tasks.of(graph, list(wanted)).compute():
                 for number, common, block in wanted[key]:
                     target = relative(common, self.fields[number].region(box))
-                    views[number][target] = _checked(plain(values), block)[relative(common, block)]
+                    copy_reordered(
+                        views[number][target], _checked(plain(values), block)[relative(common, block)]
+                    )
                 del values
 
     def shared(self, place: Location, run: RunStage) -> "Expression":

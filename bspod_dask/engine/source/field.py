@@ -13,6 +13,7 @@ from bspod_dask.engine.buffers import Buffers
 from bspod_dask.engine.source import leaves
 from bspod_dask.engine.source.origin import Origin, origin_of
 from bspod_dask.engine.source.zarr_chunks import ZarrChunks
+from bspod_dask.kernels.copying import copy_reordered
 from bspod_dask.storage.chunking import Box, Chunking, Shape, grow, relative
 
 # Small chunks are asked for this many bytes at a time.
@@ -33,7 +34,7 @@ class InMemory:
     working_bytes = 0
 
     def read_into(self, box: Box, out: np.ndarray, buffers: Buffers) -> None:
-        out[...] = plain(self.array[box])
+        copy_reordered(out, plain(self.array[box]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class Sliced:
 
     def read_into(self, box: Box, out: np.ndarray, buffers: Buffers) -> None:
         for batch in self.batches.within(box):
-            out[relative(batch, box)] = plain(self.array[batch])
+            copy_reordered(out[relative(batch, box)], plain(self.array[batch]))
 
 
 @dataclass(frozen=True, eq=False)
