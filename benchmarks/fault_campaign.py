@@ -30,6 +30,7 @@ from distributed import Client, LocalCluster
 from distributed.utils import get_mp_context
 
 import bspod_dask as bd
+from bspod_dask.cli.cluster_flags import AWAIT_RESTARTS
 from bspod_dask.engine.run.progress import Progress
 from bspod_dask.storage import claims, retries
 from bspod_dask.storage.locations import Location
@@ -247,10 +248,14 @@ def campaign(seeds, folder):
     }
     tally, s3, on_s3 = {fault: Counter() for fault in FAULTS}, S3(), 0
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
+    with (
+        dask.config.set(AWAIT_RESTARTS),
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+    ):
         client.register_worker_callbacks(hurry)
         for seed in seeds:
-            client.wait_for_workers(2)
+            client.wait_for_workers(2, timeout=120)
             start, trial = time.monotonic(), Trial(seed, folder, client, s3, answers)
             try:
                 outcomes = trial.run()

@@ -22,11 +22,15 @@ def shared_data():
 @pytest.fixture(scope="module")
 def client():
     """Two worker processes. Tests opt in with `client.as_current()`."""
+    import dask
     from distributed import Client, LocalCluster
+
+    from bspod_dask.cli.cluster_flags import AWAIT_RESTARTS
 
     os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # the workers inherit it
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "1GB"}
     with (
+        dask.config.set(AWAIT_RESTARTS),
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):

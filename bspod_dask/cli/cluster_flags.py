@@ -9,6 +9,9 @@ from collections.abc import Iterator
 
 from bspod_dask.errors import OptionError, ResourceError
 
+# A LocalCluster drops a worker for good if it is absent 15 s after any of its deaths, even while restarting.
+AWAIT_RESTARTS = {"distributed.deploy.lost-worker-timeout": "365 days"}
+
 
 def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("cluster (default: threads in this process)")
@@ -39,6 +42,7 @@ def cluster_from_flags(args: argparse.Namespace) -> Iterator[None]:
     if args.workers is None and args.scheduler is None and args.scheduler_file is None:
         yield
         return
+    import dask
     from distributed import Client, LocalCluster
 
     from bspod_dask.engine.resources import free_memory
@@ -53,6 +57,7 @@ def cluster_from_flags(args: argparse.Namespace) -> Iterator[None]:
             if args.workers < 1:
                 raise OptionError(f"--workers {args.workers} is out of range. Give at least 1.")
             limit = parse_size(args.worker_memory, "--worker-memory") if args.worker_memory else None
+            stack.enter_context(dask.config.set(AWAIT_RESTARTS))
             cluster = LocalCluster(
                 n_workers=args.workers,
                 threads_per_worker=1,

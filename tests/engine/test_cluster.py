@@ -1,16 +1,20 @@
 """The same answers from worker processes, some of which die."""
 
+import argparse
 import asyncio
 import json
 import os
 import shutil
+import signal
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster, Status, get_task_stream
+from distributed import Client, LocalCluster, Status, get_client, get_task_stream
 
 import bspod_dask as bd
+from bspod_dask.cli.cluster_flags import cluster_from_flags
 from bspod_dask.cli.main import main
 from bspod_dask.engine.resources import find_resources
 from bspod_dask.engine.run import runner
@@ -66,7 +70,7 @@ def test_stages_have_readable_names_and_return_little(client, route, tmp_path, m
 def test_a_killed_worker_costs_nothing(client, route, stage, tmp_path, monkeypatch):
     faults.take(route, monkeypatch)
     record = stored(RECORD, tmp_path / "in.zarr", time=1)
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
     client.run(faults.kill_worker_once, stage, tmp_path / "killed")
     with client.as_current():
         result = bd.bspod(record, **OPTIONS, max_memory="200kB", store=tmp_path / "out.zarr")
@@ -81,7 +85,7 @@ def test_workers_that_cannot_see_the_scratch_are_found_at_once(client, tmp_path)
         read = Location.read
         Location.read = lambda self, name: None if self.path.startswith(folder) else read(self, name)
 
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
     client.run(hide, str(tmp_path), workers=list(client.nthreads())[:1])
     with client.as_current(), pytest.raises(bd.StoreError, match="cannot see.*share"):
         bd.bspod(RECORD, 10, scratch=tmp_path)
@@ -126,6 +130,16 @@ def test_the_command_uses_a_cluster(client, flag, tmp_path):
     )
 
 
+def test_a_worker_of_the_command_comes_back_however_slowly_it_restarts():
+    flags = argparse.Namespace(workers=1, worker_memory=None, scheduler=None, scheduler_file=None)
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "10ms"}), cluster_from_flags(flags):
+        client = get_client()
+        (first,) = client.run(os.getpid).values()
+        os.kill(first, signal.SIGKILL)
+        assert client.submit(os.getpid).result(timeout=60) != first
+        assert [nanny.status for nanny in client.cluster.workers.values()] == [Status.running]
+
+
 def test_jobs_inside_tasks_do_not_wait_for_each_other(client):
     def leading(n_f):
         return bd.bspod(SMALL, n_f).eigenvalue.values
@@ -148,7 +162,7 @@ def test_a_worker_of_another_release_is_named(client):
     def pretend(release):
         bd.version.__version__ = release
 
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
     client.run(pretend, "9.9", workers=[other := min(client.nthreads())])
     try:
         with client.as_current(), pytest.raises(bd.ResourceError, match=f"{other} has 9.9"):
@@ -185,7 +199,7 @@ def test_paused_workers_never_hold_up_a_job(count, client, tmp_path, monkeypatch
         client.run(pause, True, workers=sorted(client.nthreads())[:count])
         return futures
 
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
     submit, options = client.map, {"max_memory": "200kB", "store": tmp_path / "out.zarr"}
     monkeypatch.setattr(runner, "WATCH_SECONDS", 0.05)
     monkeypatch.setattr(runner, "PAUSED_SECONDS", 0.2)
